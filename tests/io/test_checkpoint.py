@@ -186,7 +186,9 @@ def test_an_unwritable_path_fails_before_the_first_step(saved):
 
 def test_format_1_still_resumes(tmp_path):
     """The file is that of the fixture `saved`. It must never be written anew."""
-    path = shutil.copy(Path(__file__).with_name("format-1.ckpt"), tmp_path)
+    path = shutil.copy(
+        Path(__file__).parents[1] / "checkpoints/format-1/two-kernels.ckpt", tmp_path
+    )
     resumed = evodg.solve(wave.problem(), TIMES, checkpoint=path, **OPTIONS)
     whole = evodg.solve(wave.problem(), TIMES, q=2, history="direct")
     assert resumed.stats.resumed_at == 0.5
