@@ -9,20 +9,20 @@ from evodg.errors import EvodgError, MissingDependencyError
 
 # This starts MPI, without which the DOLFINx wheel cannot be imported.
 with suppress(ImportError):
-    import_module("evodg.parallel").abort_on_lone_errors()
+    import_module("evodg.runtime.parallel").abort_on_lone_errors()
 
 if TYPE_CHECKING:
     from evodg import analysis, kernels, systems
     from evodg.analysis.wellposedness import check
     from evodg.driver import march, solve
-    from evodg.io.mesh import read_mesh
-    from evodg.io.pictures import animate, plot
-    from evodg.io.series import Probes
-    from evodg.io.xdmf import Output
-    from evodg.problem import Memory, Problem
-    from evodg.slab.polynomial import Slab
-    from evodg.solution import Solution
-    from evodg.spatial.boundary import Dirichlet
+    from evodg.meshes.reading import read_mesh
+    from evodg.output.probes import Probes
+    from evodg.output.xdmf import Output
+    from evodg.pictures.drawing import animate, plot
+    from evodg.problem.conditions import Dirichlet
+    from evodg.problem.problem import Memory, Problem
+    from evodg.scheme.slab import Slab
+    from evodg.scheme.solution import Solution
     from evodg.temporal.adaptive import Adaptive
     from evodg.temporal.grids import graded
 
@@ -53,19 +53,19 @@ __all__ = [
 # Names load on first use, so that kernels and grids work without DOLFINx.
 _HOMES = {
     "Adaptive": "temporal.adaptive",
-    "Dirichlet": "spatial.boundary",
-    "Memory": "problem",
-    "Output": "io.xdmf",
-    "Probes": "io.series",
-    "Problem": "problem",
-    "Slab": "slab.polynomial",
-    "Solution": "solution",
-    "animate": "io.pictures",
+    "Dirichlet": "problem.conditions",
+    "Memory": "problem.problem",
+    "Output": "output.xdmf",
+    "Probes": "output.probes",
+    "Problem": "problem.problem",
+    "Slab": "scheme.slab",
+    "Solution": "scheme.solution",
+    "animate": "pictures.drawing",
     "check": "analysis.wellposedness",
     "graded": "temporal.grids",
     "march": "driver",
-    "plot": "io.pictures",
-    "read_mesh": "io.mesh",
+    "plot": "pictures.drawing",
+    "read_mesh": "meshes.reading",
     "solve": "driver",
 }
 

@@ -129,7 +129,7 @@ def _prepare(folder: Path) -> None:
     evodg._require_dolfinx()
     from mpi4py import MPI
 
-    from evodg.parallel import on_root
+    from evodg.runtime.parallel import on_root
 
     def try_folder() -> None:
         folder.mkdir(parents=True, exist_ok=True)

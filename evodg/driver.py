@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from evodg.arguments import one_of
+from evodg.checkpoints.run import Run
 from evodg.errors import InputError
-from evodg.io.paths import PathLike
-from evodg.io.series import Probes
-from evodg.io.xdmf import Output
-from evodg.parallel import together
-from evodg.problem import Problem
-from evodg.run import Run
-from evodg.settings import Settings
-from evodg.slab.polynomial import Slab
-from evodg.solution import Solution
+from evodg.output.probes import Probes
+from evodg.output.xdmf import Output
+from evodg.problem.problem import Problem
+from evodg.runtime.arguments import one_of
+from evodg.runtime.parallel import together
+from evodg.runtime.paths import PathLike
+from evodg.scheme.settings import Settings
+from evodg.scheme.slab import Slab
+from evodg.scheme.solution import Solution
 from evodg.spatial.fields import as_function
 
 

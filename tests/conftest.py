@@ -7,6 +7,8 @@ from hypothesis import HealthCheck, settings  # noqa: E402
 
 import evodg  # noqa: E402, F401  (starts MPI before any test imports DOLFINx)
 
+pytest_plugins = ["meshes.gmsh_fixtures"]
+
 settings.register_profile(
     "seeded",
     derandomize=True,

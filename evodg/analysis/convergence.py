@@ -13,9 +13,9 @@ from typing import Any
 from mpi4py import MPI
 
 from evodg.analysis.norms import Errors
-from evodg.arguments import one_of, real_number
 from evodg.errors import FileError, InputError
-from evodg.parallel import on_root
+from evodg.runtime.arguments import one_of, real_number
+from evodg.runtime.parallel import on_root
 
 TEXT_HEADINGS = {"sup": "E_sup", "weighted": "||e||_rho"}
 MATH_HEADINGS = {"sup": r"$E_{\sup}$", "weighted": r"$\|e\|_\rho$"}

@@ -11,8 +11,8 @@ from ufl.domain import extract_domains
 
 from evodg.analysis.transfer import broken_space
 from evodg.errors import InputError
-from evodg.parallel import together
-from evodg.problem import Problem
+from evodg.problem.problem import Problem
+from evodg.runtime.parallel import together
 from evodg.spatial.fields import is_mixed
 from evodg.spatial.values import Fill, interpolator
 
@@ -20,7 +20,7 @@ from evodg.spatial.values import Fill, interpolator
 EXTRA_DEGREES = 3
 
 
-class ExactTrack:
+class ExactTrajectory:
     """`expression` holds the exact solution, once `move` and the problem's `time` are at t."""
 
     def __init__(self, problem: Problem, exact: Any) -> None:

@@ -9,14 +9,14 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from evodg.analysis.exact import ExactTrack
-from evodg.analysis.tracks import SolutionTrack, TransferredTrack, has_own_rule
-from evodg.arguments import real_number
-from evodg.arrays import Floats
+from evodg.analysis.exact import ExactTrajectory
+from evodg.analysis.trajectories import Trajectory, TransferredTrajectory, has_own_rule
 from evodg.errors import InputError
-from evodg.problem import Problem
-from evodg.resources import one_thread
-from evodg.solution import Solution
+from evodg.problem.problem import Problem
+from evodg.runtime.arguments import real_number
+from evodg.runtime.arrays import Floats
+from evodg.runtime.resources import one_thread
+from evodg.scheme.solution import Solution
 from evodg.temporal.legendre import gauss
 
 # Points of two time grids are the same if they are closer than this part of a step.
@@ -45,7 +45,7 @@ def error_norms(solution: Solution, reference: Any, *, rho: float | None = None)
     """
     _check_kept("solution", solution)
     rho = solution.rho if rho is None else real_number("rho", rho, at_least=0)
-    host, other = _tracks(solution, reference)
+    host, other = _trajectories(solution, reference)
     problem = host.problem
     error = host.expression - other.expression
     quadrature = 2 * max(host.degree, other.degree) + 1
@@ -56,8 +56,8 @@ def error_norms(solution: Solution, reference: Any, *, rho: float | None = None)
 
     def squares(t: float, inside: float) -> list[float]:
         problem.set_time(t)
-        for track in host, other:
-            track.move(t, inside)
+        for trajectory in host, other:
+            trajectory.move(t, inside)
         return [fem.assemble_scalar(form) for form in forms]
 
     solutions = [solution, reference] if isinstance(reference, Solution) else [solution]
@@ -74,12 +74,16 @@ def error_norms(solution: Solution, reference: Any, *, rho: float | None = None)
     return Errors(math.sqrt(sup), math.sqrt(max(integral, 0.0)))
 
 
-def _tracks(solution: Solution, reference: Any) -> tuple[SolutionTrack, SolutionTrack | ExactTrack]:
+def _trajectories(
+    solution: Solution, reference: Any
+) -> tuple[Trajectory, Trajectory | ExactTrajectory]:
     """Both sides on one mesh, the finer one. The first is the solution that owns that mesh."""
     if not isinstance(reference, Solution):
-        return SolutionTrack(solution), ExactTrack(solution.problem, reference)
+        return Trajectory(solution), ExactTrajectory(solution.problem, reference)
     _check_kept("reference", reference)
-    other, host = sorted(map(SolutionTrack, (solution, reference)), key=lambda track: track.cells)
+    other, host = sorted(
+        map(Trajectory, (solution, reference)), key=lambda trajectory: trajectory.cells
+    )
     if host.layout != other.layout:
         raise InputError(
             "The solution and the reference must have the same dimension and fields, not "
@@ -87,7 +91,7 @@ def _tracks(solution: Solution, reference: Any) -> tuple[SolutionTrack, Solution
         )
     if other.problem.mesh is host.problem.mesh:
         return host, other
-    return host, TransferredTrack(other.solution, host)
+    return host, TransferredTrajectory(other.solution, host)
 
 
 def _energy(M0: ufl.Form, error: Any, quadrature: int) -> ufl.Form:

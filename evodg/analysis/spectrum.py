@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from evodg.arrays import Floats
+from evodg.runtime.arrays import Floats
 
 _ACCURACY = 1e-9
 

@@ -12,10 +12,10 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from evodg import compat
-from evodg.arrays import Floats
 from evodg.errors import InputError
-from evodg.parallel import anywhere
+from evodg.runtime import compat
+from evodg.runtime.arrays import Floats
+from evodg.runtime.parallel import anywhere
 from evodg.spatial.fields import owned_size
 
 

@@ -7,13 +7,13 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from evodg.arguments import real_number
 from evodg.errors import InputError
 from evodg.kernels import Convolution, Kernel
 from evodg.kernels.base import BaseKernel, Combination
-from evodg.parallel import anywhere, together
-from evodg.problem import Memory, Problem
-from evodg.spatial.boundary import Dirichlet
+from evodg.problem.conditions import Dirichlet
+from evodg.problem.problem import Memory, Problem
+from evodg.runtime.arguments import real_number
+from evodg.runtime.parallel import anywhere, together
 from evodg.spatial.values import interpolator
 
 

@@ -14,15 +14,15 @@ from ufl.algorithms.analysis import extract_arguments, extract_type
 
 from evodg.analysis.report import Report
 from evodg.analysis.spectrum import operator_norm, smallest_eigenvalue
-from evodg.arguments import real_number, whole_number
-from evodg.arrays import Floats, Indices
 from evodg.errors import InputError
 from evodg.kernels.norms import KernelNorms
-from evodg.parallel import on_root
-from evodg.problem import Problem
+from evodg.problem.forms import depends_on
+from evodg.problem.problem import Problem
+from evodg.runtime.arguments import real_number, whole_number
+from evodg.runtime.arrays import Floats, Indices
+from evodg.runtime.parallel import on_root
 from evodg.spatial.boundary import BoundaryValues
 from evodg.spatial.fields import field_dofs, global_size, owned_size
-from evodg.spatial.forms import depends_on
 from evodg.spatial.matrices import assemble
 from evodg.temporal.adaptive import Adaptive
 from evodg.temporal.grids import FixedSteps

@@ -2,7 +2,7 @@
 
 from typing import Protocol
 
-from evodg.arrays import Floats, State
+from evodg.runtime.arrays import Floats, State
 from evodg.temporal.interval import Interval
 
 

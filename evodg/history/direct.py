@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from evodg.arrays import Floats, State
 from evodg.history.rows import Rows
 from evodg.kernels.base import BaseKernel
 from evodg.kernels.quadrature import Pieces
+from evodg.runtime.arrays import Floats, State
 from evodg.temporal.interval import Interval, rounding
 
 

@@ -3,7 +3,6 @@
 import numpy as np
 from scipy.linalg.blas import dgemm
 
-from evodg.arrays import Floats, State
 from evodg.errors import KernelError
 from evodg.history.direct import DirectHistory
 from evodg.history.rows import Rows
@@ -16,6 +15,7 @@ from evodg.kernels.compression import (
     spacings,
 )
 from evodg.kernels.prony import exponential_moments
+from evodg.runtime.arrays import Floats, State
 from evodg.temporal.interval import Interval
 from evodg.temporal.legendre import lobatto
 

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from evodg.arrays import Floats, State, nest, unnest
 from evodg.history.direct import DirectHistory
 from evodg.history.exponentials import Exponentials
 from evodg.history.panels import Panels
 from evodg.kernels.base import BaseKernel
+from evodg.runtime.arrays import Floats, State, nest, unnest
 from evodg.temporal.interval import Interval
 
 # Rounding in the kernel's own values keeps any compression from doing better.

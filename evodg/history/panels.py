@@ -10,11 +10,11 @@ from dataclasses import astuple, dataclass
 
 import numpy as np
 
-from evodg.arrays import Floats, State
 from evodg.errors import KernelError
 from evodg.history.direct import DirectHistory
 from evodg.history.rows import Rows
 from evodg.history.smoothness import TAIL, PanelRule, Smoothness
+from evodg.runtime.arrays import Floats, State
 from evodg.temporal.interval import Interval
 from evodg.temporal.legendre import gauss, legendre
 

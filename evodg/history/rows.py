@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from evodg.arrays import Floats
+from evodg.runtime.arrays import Floats
 
 _CACHED_NUMBERS = 2 * 10**6
 

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from evodg.arrays import Floats, Mask
 from evodg.kernels.base import BaseKernel
+from evodg.runtime.arrays import Floats, Mask
 from evodg.temporal.legendre import lobatto
 
 # The last two coefficients of an interpolant exceed its error by about this factor.

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from evodg.arguments import real_number
-from evodg.arrays import Floats
 from evodg.errors import KernelError
 from evodg.kernels.diagonal import Core, core_of_convolution
 from evodg.kernels.quadrature import Pieces, integrate
+from evodg.runtime.arguments import real_number
+from evodg.runtime.arrays import Floats
 
 
 class BaseKernel(ABC):

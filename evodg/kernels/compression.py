@@ -12,9 +12,9 @@ import numpy as np
 from scipy.integrate import cumulative_trapezoid
 from scipy.linalg import lstsq
 
-from evodg.arrays import Floats
 from evodg.kernels.base import BaseKernel
 from evodg.kernels.quadrature import Pieces
+from evodg.runtime.arrays import Floats
 from evodg.temporal.legendre import lobatto
 
 # A longer Prony series takes fewer states when it is fitted like any other kernel.

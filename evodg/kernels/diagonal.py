@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evodg.arrays import Floats
 from evodg.errors import KernelError
+from evodg.runtime.arrays import Floats
 from evodg.temporal.legendre import legendre, lobatto, powers_from_end
 
 # The nodes of a panel include its ends, so that no jump hides there. They have few bits, so that

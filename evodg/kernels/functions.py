@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from evodg.arrays import Floats, Indices
 from evodg.errors import InputError
 from evodg.kernels.base import BaseKernel, LagKernel, evaluate
 from evodg.kernels.diagonal import core_of_kernel
 from evodg.kernels.quadrature import Pieces, integrate
+from evodg.runtime.arrays import Floats, Indices
 from evodg.temporal.legendre import gauss, legendre, projection
 
 

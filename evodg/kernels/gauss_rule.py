@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from evodg.arrays import Floats
 from evodg.errors import KernelError
 from evodg.kernels.base import BaseKernel
 from evodg.kernels.quadrature import Pieces
+from evodg.runtime.arrays import Floats
 from evodg.temporal.legendre import gauss, legendre
 
 

@@ -18,10 +18,10 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial, chebyshev, legendre
 from scipy.interpolate import PPoly
 
-from evodg.arguments import real_number
-from evodg.arrays import Floats
 from evodg.errors import KernelError
 from evodg.kernels.base import LagKernel
+from evodg.runtime.arguments import real_number
+from evodg.runtime.arrays import Floats
 
 _DEGREE = 13
 _TABLE_TOLERANCE = 3e-14

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from evodg.arrays import Floats
 from evodg.errors import KernelError
 from evodg.kernels.base import BaseKernel
 from evodg.kernels.functions import Convolution, Kernel
 from evodg.kernels.quadrature import Pieces
+from evodg.runtime.arrays import Floats
 from evodg.temporal.radau import radau
 
 _SAMPLES = 50_000

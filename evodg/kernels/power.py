@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import rgamma
 
-from evodg.arguments import real_number
-from evodg.arrays import Floats
 from evodg.kernels.base import LagKernel
 from evodg.kernels.quadrature import Pieces
+from evodg.runtime.arguments import real_number
+from evodg.runtime.arrays import Floats
 
 
 class _Power(LagKernel):

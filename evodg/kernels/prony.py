@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import factorial
 
-from evodg.arguments import real_number
-from evodg.arrays import Floats
 from evodg.errors import InputError
 from evodg.kernels.base import LagKernel
 from evodg.kernels.quadrature import Pieces
+from evodg.runtime.arguments import real_number
+from evodg.runtime.arrays import Floats
 from evodg.temporal.legendre import gauss, legendre, powers_from_end
 
 

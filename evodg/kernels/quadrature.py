@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evodg.arrays import Floats, Indices, Mask
 from evodg.errors import KernelError
 from evodg.kernels.diagonal import NODES, TO_LEGENDRE, WEIGHTS, Core
+from evodg.runtime.arrays import Floats, Indices, Mask
 from evodg.temporal.legendre import gauss, legendre
 
 _SPLIT = np.linspace(0, 1, 5)

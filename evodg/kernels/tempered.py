@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from evodg.arguments import real_number
-from evodg.arrays import Floats
 from evodg.kernels.base import LagKernel
+from evodg.runtime.arguments import real_number
+from evodg.runtime.arrays import Floats
 
 
 @dataclass(frozen=True)

@@ -21,9 +21,9 @@ from scipy.special import beta
 
 from evodg import kernels
 from evodg.driver import solve
-from evodg.problem import Memory, Problem
-from evodg.solution import Solution
-from evodg.spatial.boundary import Dirichlet
+from evodg.problem.conditions import Dirichlet
+from evodg.problem.problem import Memory, Problem
+from evodg.scheme.solution import Solution
 
 END = 2.0
 RHO = 1.0

@@ -5,10 +5,10 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from evodg.arrays import Floats
 from evodg.errors import FileError
-from evodg.parallel import on_root
-from evodg.solution import Solution
+from evodg.runtime.arrays import Floats
+from evodg.runtime.parallel import on_root
+from evodg.scheme.solution import Solution
 
 
 def space_time_picture(solution: Solution, path: Path) -> None:

@@ -8,7 +8,7 @@ from evodg.analysis.convergence import Convergence, aligned, convergence_study
 from evodg.analysis.norms import Errors, error_norms
 from evodg.paper.examples import example, solve_uniformly
 from evodg.paper.published import CELLS, SUP, WEIGHTED
-from evodg.solution import Solution
+from evodg.scheme.solution import Solution
 
 REFERENCE_CELLS = 256
 

@@ -7,13 +7,14 @@ from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix, create_matrix
 from petsc4py import PETSc
 
-from evodg.arrays import Floats
 from evodg.errors import InputError
-from evodg.parallel import together
-from evodg.problem import Problem
+from evodg.problem.forms import split_by_time
+from evodg.problem.problem import Problem
+from evodg.runtime.arrays import Floats
+from evodg.runtime.parallel import together
 from evodg.spatial.boundary import BoundaryValues
 from evodg.spatial.fields import owned_size
-from evodg.spatial.forms import Inputs, compile_form, empty_regions, split_by_time
+from evodg.spatial.forms import Inputs, compile_form, empty_regions
 from evodg.spatial.load import Load
 from evodg.spatial.matrices import Multiplier, assemble
 from evodg.spatial.values import interpolator

@@ -5,7 +5,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from evodg.arrays import Floats, Indices
+from evodg.runtime.arrays import Floats, Indices
 
 
 def owned_size(space: fem.FunctionSpace) -> int:

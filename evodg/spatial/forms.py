@@ -1,6 +1,5 @@
-"""Questions about UFL forms, and their compilation."""
+"""Compiling forms, and watching what they read."""
 
-from numbers import Real
 from typing import Any
 
 from mpi4py import MPI
@@ -8,66 +7,10 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import expand_derivatives
-from ufl.algorithms.analysis import extract_type
-from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
-from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
-from evodg import compat
 from evodg.errors import InputError
-from evodg.parallel import together
-
-_KINDS = {
-    1: "linear UFL form, such as f * p * dx, with a test function p and no trial function",
-    2: "bilinear UFL form, such as u * p * dx, with a trial function u and a test function p",
-}
-
-
-def checked_form(name: str, form: Any, arity: int) -> ufl.Form | None:
-    """`form` if it has this many arguments and is linear in each; None if it is absent or zero."""
-    wanted = f"{name} must be a {_KINDS[arity]}"
-    if form is None or (isinstance(form, Real | ufl.ZeroBaseForm) and form == 0):
-        return None
-    if isinstance(form, ufl.core.expr.Expr):
-        raise InputError(f"{wanted}. It has no measure: multiply it by dx.")
-    if not isinstance(form, ufl.Form):
-        raise InputError(f"{wanted}, not a {type(form).__name__}. Pass it without compiling it.")
-    if all(isinstance(part.integrand(), ufl.classes.Zero) for part in form.integrals()):
-        return None
-    try:
-        arguments = form.arguments()
-        if any(argument.part() is not None for argument in arguments):
-            raise InputError(
-                f"{name} is on a ufl.MixedFunctionSpace. Put all fields on one space, with "
-                "fem.functionspace(mesh, basix.ufl.mixed_element([...]))."
-            )
-        if [argument.number() for argument in arguments] != list(range(arity)):
-            raise InputError(f"{wanted}, but it has {_describe(arguments)}.")
-        check_form_arity(remove_complex_nodes(expand_derivatives(form)), arguments)
-    except InputError:
-        raise
-    except (ArityMismatch, ValueError) as error:
-        raise InputError(f"{wanted}, linear in every term and on one space: {error}") from None
-    return form
-
-
-def _describe(arguments: tuple[ufl.Argument, ...]) -> str:
-    kinds = ["a test function" if a.number() == 0 else "a trial function" for a in arguments]
-    return " and ".join(kinds) or "neither"
-
-
-def depends_on(form: Any, time: fem.Constant | None) -> bool:
-    """Whether the UFL form, integral or expression contains the Constant `time`."""
-    return any(constant is time for constant in extract_type(form, ufl.Constant))
-
-
-def split_by_time(
-    form: ufl.Form, time: fem.Constant | None
-) -> tuple[ufl.Form | None, ufl.Form | None]:
-    """The integrals of `form` without `time`, and those with it."""
-    steady = [part for part in form.integrals() if not depends_on(part, time)]
-    varying = [part for part in form.integrals() if depends_on(part, time)]
-    return ufl.Form(steady) if steady else None, ufl.Form(varying) if varying else None
+from evodg.runtime import compat
+from evodg.runtime.parallel import together
 
 
 def compile_form(name: str, form: ufl.Form, comm: MPI.Comm) -> fem.Form:

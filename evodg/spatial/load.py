@@ -8,12 +8,13 @@ import ufl
 from dolfinx import fem, la
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from evodg.arrays import Floats
 from evodg.errors import InputError
-from evodg.parallel import anywhere
-from evodg.problem import Problem
+from evodg.problem.forms import depends_on
+from evodg.problem.problem import Problem
+from evodg.runtime.arrays import Floats
+from evodg.runtime.parallel import anywhere
 from evodg.spatial.fields import owned_size
-from evodg.spatial.forms import Inputs, compile_form, depends_on
+from evodg.spatial.forms import Inputs, compile_form
 
 
 class Load:

@@ -7,9 +7,9 @@ import ufl
 from dolfinx.fem.petsc import assemble_matrix
 from petsc4py import PETSc
 
-from evodg.arrays import Floats, Mask
 from evodg.errors import InputError
-from evodg.parallel import anywhere
+from evodg.runtime.arrays import Floats, Mask
+from evodg.runtime.parallel import anywhere
 from evodg.spatial.forms import compile_form
 
 

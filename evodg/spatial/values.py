@@ -11,10 +11,10 @@ from dolfinx import fem
 from ufl.algorithms.analysis import extract_arguments, extract_type
 from ufl.domain import extract_domains
 
-from evodg import compat
-from evodg.arrays import Floats, Indices
 from evodg.errors import InputError
-from evodg.parallel import together
+from evodg.runtime import compat
+from evodg.runtime.arrays import Floats, Indices
+from evodg.runtime.parallel import together
 from evodg.spatial.fields import is_mixed
 
 Fill = Callable[[], None]

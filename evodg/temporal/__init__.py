@@ -1,0 +1,1 @@
+"""Radau rules, intervals, grids and the control of steps."""

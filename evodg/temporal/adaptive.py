@@ -7,9 +7,9 @@ from dataclasses import dataclass, field, fields
 
 import numpy as np
 
-from evodg.arguments import real_number, whole_number
-from evodg.arrays import State
 from evodg.errors import InputError, SolverError
+from evodg.runtime.arguments import real_number, whole_number
+from evodg.runtime.arrays import State
 from evodg.temporal.grids import MAX_STEPS
 from evodg.temporal.interval import Interval, rounding
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from evodg.arguments import real_number, whole_number
-from evodg.arrays import Floats, State
 from evodg.errors import InputError
+from evodg.runtime.arguments import real_number, whole_number
+from evodg.runtime.arrays import Floats, State
 from evodg.temporal.interval import Interval
 from evodg.temporal.radau import MAX_DECAY
 

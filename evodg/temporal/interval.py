@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from evodg.arrays import Floats
+from evodg.runtime.arrays import Floats
 from evodg.temporal.radau import RadauRule, radau
 
 # Grid points that were meant to be equal differ by up to this many units in the last place.

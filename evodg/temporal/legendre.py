@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import roots_legendre
 
-from evodg.arrays import Floats
+from evodg.runtime.arrays import Floats
 
 
 def legendre(x: ArrayLike, degree: int) -> Floats:

@@ -7,7 +7,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 from numpy.typing import ArrayLike
 
-from evodg.arrays import Floats
+from evodg.runtime.arrays import Floats
 from evodg.temporal.legendre import gauss, projection
 
 MAX_DEGREE = 12

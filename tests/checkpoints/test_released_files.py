@@ -7,7 +7,7 @@ from checkpoints.released_runs import resumed_and_unbroken
 from launch import mpirun
 from outputs import grids
 
-from evodg import compat
+from evodg.runtime import compat
 
 
 @pytest.mark.parametrize("method", ["direct", "exponentials", "panels"])

@@ -6,7 +6,7 @@ import ufl
 from dolfinx import fem, mesh
 
 import evodg
-from evodg import compat
+from evodg.runtime import compat
 from evodg.spatial.forms import compile_form
 
 MESH = mesh.create_unit_interval(MPI.COMM_SELF, 2)

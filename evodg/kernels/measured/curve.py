@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from evodg.arrays import Floats
 from evodg.errors import EvodgError, InputError
-from evodg.kernels.measured.headings import Heading
-from evodg.kernels.measured.table import Column, Table
+from evodg.runtime.arrays import Floats
+from evodg.tables.headings import Heading
+from evodg.tables.table import Column, Table
 
 _REPEAT_SCATTER = 0.05  # between two measurements at one time
 _NOISE = 0.02  # of the peak: what a curve that has decayed to zero may stray by

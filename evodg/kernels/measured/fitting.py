@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 from scipy.optimize import nnls
 
-from evodg.arrays import Floats
+from evodg.runtime.arrays import Floats
 
 _GRIDS_PER_DECADE = (1, 2, 3, 6)
 _LARGEST_GRID = 250

@@ -9,13 +9,13 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from evodg.arguments import real_number, whole_number
 from evodg.errors import InputError
 from evodg.kernels.measured.curve import curve_from_arrays, curve_from_table
 from evodg.kernels.measured.fitting import fit_prony
 from evodg.kernels.measured.report import Fit, FittedProny
-from evodg.kernels.measured.table import Column, Table
 from evodg.kernels.prony import Prony
+from evodg.runtime.arguments import real_number, whole_number
+from evodg.tables.table import Column, Table
 
 logger = logging.getLogger(__name__)
 

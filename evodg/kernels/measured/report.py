@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from evodg.arrays import Floats
 from evodg.errors import FileError
 from evodg.kernels.measured.fitting import misfit_floor
 from evodg.kernels.prony import Prony
+from evodg.runtime.arrays import Floats
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -1,0 +1,163 @@
+"""A short description of a run, by which a checkpoint tells whether it belongs to it.
+
+Operators and data are described by what they do to fixed vectors. That sees every coefficient,
+and does not depend on how a version of UFL or a compiler writes them.
+"""
+
+import hashlib
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from petsc4py import PETSc
+
+from evodg.errors import KernelError
+from evodg.kernels.base import BaseKernel
+from evodg.kernels.quadrature import Pieces
+from evodg.problem.forms import split_by_time
+from evodg.runtime import compat
+from evodg.runtime.arrays import Floats
+from evodg.runtime.parallel import together
+from evodg.scheme.stepping import Stepper
+from evodg.spatial.fields import field_dofs
+
+# A label says what differs. Its value is a string, or rows of numbers that each have one scale.
+Fingerprint = dict[str, Any]
+
+_SAMPLED_TIMES = np.array([1e-6, 0.0031, 0.037, 0.13, 0.29, 0.41, 0.53, 0.67, 0.83, 0.97])
+_DEPENDS_ON_UFL = " as written for UFL "
+
+
+def of_discretisation(stepper: Stepper) -> list[Fingerprint]:
+    """What must agree, in this order, before the rest can be compared. Collective."""
+    problem, settings = stepper.problem, stepper.settings
+    mesh, comm = problem.mesh, problem.comm
+    owned = mesh.topology.index_map(mesh.topology.dim).size_local
+    # These sums over the cells do not depend on the partition.
+    corners = mesh.geometry.x[compat.cell_nodes(mesh)[:owned]]
+    centres = corners.mean(axis=1)
+    sums = [(centres**2).sum(axis=0), np.abs(corners - centres[:, None]).sum(axis=(0, 1))]
+    sums = [comm.allreduce(s) for s in (*sums, centres.sum(axis=0))]
+    cells = np.asarray(mesh.topology.original_cell_index[:owned])
+    nodes = np.asarray(mesh.geometry.input_global_indices)[compat.cell_nodes(mesh)[:owned]]
+    numbering = _digest(cells, nodes, problem.space.dofmap.list[:owned])
+    return [
+        {
+            "the mesh": f"{comm.allreduce(owned)} cells ({mesh.topology.cell_type.name})",
+            "the elements": _describe(problem.space),
+            "the degree q": str(settings.q),
+            "rho": repr(settings.rho),
+            "tol": repr(settings.tol),
+            "the number of ranks (partition)": str(comm.size),
+            "the terms (forms)": ", ".join(problem.forms),
+            "the derivatives": str([term.derivative for term in problem.memory]),
+            "the quadrature": str([term.quadrature for term in problem.memory]),
+        },
+        {"the points of the mesh": [sums[0].tolist(), [*sums[1], *sums[2]]]},
+        {"the partition or numbering of the mesh": _digest(*comm.allgather(numbering))},
+    ]
+
+
+def of_equation(stepper: Stepper, end: float) -> Fingerprint:
+    """The operators, kernels and data, as seen from the start to the time `end`. Collective."""
+    problem, assembly, start = stepper.problem, stepper.assembly, stepper.steps.start
+    sketch, times = _Sketcher(stepper), start + (end - start) * _SAMPLED_TIMES
+    boundary = np.zeros((len(times), assembly.size))
+    assembly.impose(times, boundary)
+    prints: Fingerprint = {
+        "the form or the coefficients of M0": sketch.matrix(assembly.mass),
+        "the forms or the coefficients of M1 and A": sketch.matrix(assembly.steady),
+        "the load F (its form or coefficients)": sketch.vectors(assembly.load(times)),
+        "the Dirichlet dofs of bcs": sketch.vectors(1.0 * assembly.boundary.constrained[None]),
+        "the boundary values of bcs": sketch.vectors(boundary),
+        "the initial value": sketch.vectors(stepper.initial[None]),
+        "the forms or the coefficients with `time` in M1 and A": [
+            row
+            for t in (times[::3] if assembly.is_varying else ())
+            for row in sketch.matrix(assembly.varying(t, -1))
+        ],
+    }
+    for index, (term, matrix) in enumerate(zip(problem.memory, assembly.memory, strict=True)):
+        prints[f"the form or the coefficients of memory[{index}]"] = sketch.matrix(matrix)
+        with together(problem.comm, f"memory[{index}]", KernelError):
+            prints[f"the kernel of memory[{index}]"] = _of_kernel(term.kernel, start, end)
+    # A short pulse can fall between the sampled times, but not out of its formula.
+    for name, form in (("F", problem.F), ("M1", problem.M1), ("A", problem.A)):
+        if form is not None and (varying := split_by_time(form, problem.time)[1]) is not None:
+            constants = [c.value for c in varying.constants() if c is not problem.time]
+            label = f"the form or the Constants of {name}{_DEPENDS_ON_UFL}{ufl.__version__}"
+            prints[label] = _digest(varying.signature(), *(c.tobytes().hex() for c in constants))
+    problem.set_time(start)
+    return prints
+
+
+def differences(saved: Fingerprint, present: Fingerprint) -> list[str]:
+    """What is not the same, in words."""
+    found = []
+    for label, then in saved.items():
+        if (now := present.get(label)) is None or then == now:
+            continue
+        label = label.partition(_DEPENDS_ON_UFL)[0]
+        if isinstance(then, str):
+            found.append(label if then.startswith("#") else f"{label} (then {then}, now {now})")
+        elif len(then) != len(now) or not all(map(_close, then, now)):
+            found.append(label)
+    return found
+
+
+def _close(then: list[float], now: list[float]) -> bool:
+    return len(then) == len(now) and np.allclose(then, now, 0, 1e-11 * np.abs(then).max())
+
+
+class _Sketcher:
+    """Reduces vectors and matrices to a few numbers for each field, whose scales may differ."""
+
+    def __init__(self, stepper: Stepper) -> None:
+        self._assembly, self._comm = stepper.assembly, stepper.problem.comm
+        self._fields = field_dofs(stepper.problem.space)
+        # Irregular, and the same in every version of NumPy.
+        index = np.arange(1, stepper.assembly.size + 1) + 7919 * self._comm.rank
+        self._probe = (index * (index % 65521) % 65537) / 65537 - 0.4
+
+    def vectors(self, vectors: Floats) -> list[list[float]]:
+        rows = []
+        for dofs in self._fields:
+            squares = self._comm.allreduce((vectors[:, dofs] ** 2).sum(axis=1))
+            products = self._comm.allreduce(vectors[:, dofs] @ self._probe[dofs[::-1]])
+            rows.append([*np.sqrt(squares).tolist(), *products.tolist()])
+        return rows
+
+    def matrix(self, matrix: PETSc.Mat | None) -> list[list[float]]:
+        rows: list[list[float]] = []
+        for dofs in self._fields if matrix is not None else ():
+            probe = np.zeros_like(self._probe)
+            probe[dofs] = self._probe[dofs]
+            rows += self.vectors(self._assembly.multiply(matrix, probe)[None])
+        return rows
+
+
+def _of_kernel(kernel: BaseKernel, start: float, end: float) -> list[list[float]]:
+    """Moments, which unlike samples notice a cut-off that has moved a little."""
+    edges, rows = np.array([0, 1e-4, 1e-2, 0.25, 0.5, 0.75, 1]), []
+    for t in start + (end - start) * np.array([0.137, 0.618, 1]):
+        lags = (t - start) * edges
+        moments = kernel.moments(Pieces(np.full(6, t), t - lags[:-1], lags[:-1], np.diff(lags)), 1)
+        # The factor leaves room for the error of the quadrature.
+        rows.append([*moments.ravel().tolist(), 100 * float(np.abs(moments).max())])
+    return rows
+
+
+def _describe(space: fem.FunctionSpace) -> str:
+    element = space.ufl_element()
+    if element.is_mixed:
+        return " x ".join(_describe(space.sub(i)) for i in range(space.num_sub_spaces))
+    shape = list(space.value_shape) or ""
+    return f"{'D' * element.discontinuous}{element.family_name}{element.degree}{shape}"
+
+
+def _digest(*parts: Any) -> str:
+    digest = hashlib.sha256()
+    for part in parts:
+        digest.update(part.encode() if isinstance(part, str) else part.astype("<i8").tobytes())
+    return "#" + digest.hexdigest()[:24]

@@ -1,0 +1,1 @@
+"""From Gmsh and XDMF files to distributed meshes with their groups."""

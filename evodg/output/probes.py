@@ -1,0 +1,210 @@
+"""Point values and functionals of the solution as time series."""
+
+import csv
+import io
+import logging
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import ArrayLike
+
+from evodg.errors import FileError, InputError
+from evodg.output.fields import Fields
+from evodg.output.points import PointValues
+from evodg.output.schedule import Schedule, rounded_up
+from evodg.problem.problem import Problem
+from evodg.runtime.arrays import Floats
+from evodg.runtime.parallel import on_root, together
+from evodg.runtime.paths import PathLike, as_path, check_writable, replace_content
+from evodg.scheme.slab import Slab
+from evodg.spatial.forms import compile_form
+
+logger = logging.getLogger(__name__)
+
+Functional: TypeAlias = ufl.Form | Callable[..., ufl.Form]
+
+
+class Probes:
+    """Records values at points and functionals, for `solve(probes=...)`; then holds the series.
+
+    Args:
+        path: A CSV file, which gets each row as it is computed. None keeps them in memory only.
+        points: Coordinates by name, or a list of them, which are then named 0, 1, ...
+            All fields are recorded, as "pressure@name", "velocity_x@name" and so on.
+        functionals: By name, a bilinear form a for a(U, U), a linear form L for L(U), or a
+            function that takes the fields and gives an integral. Forms may contain the time.
+        every, times: As for `Output`.
+
+    `probes[name]` is an array over `probes.times`, on all ranks, for each of `probes.columns`.
+    `probes["velocity@name"]` has all components.
+    """
+
+    def __init__(
+        self,
+        path: PathLike | None = None,
+        points: Mapping[str, ArrayLike] | Iterable[ArrayLike] = (),
+        functionals: Mapping[str, Functional] | None = None,
+        every: int = 1,
+        times: Iterable[float] | None = None,
+    ) -> None:
+        self.path = None if path is None else as_path("path", path)
+        self.files = () if self.path is None else (self.path,)
+        self._points = _named_points(points)
+        if not isinstance(functionals, Mapping | None):
+            raise InputError("functionals must map names to forms, as in {'energy': M0}.")
+        self._functionals = {str(name): form for name, form in (functionals or {}).items()}
+        if not self._points and not self._functionals:
+            raise InputError("Probes has nothing to record. Give it points or functionals.")
+        self._schedule = Schedule.of(every, times)
+        self.columns: list[str] = []
+        self._places: dict[str, int | slice] = {}
+        self._rows: list[list[float]] = []
+        self._saved: int | None = None  # how many rows the file has, once it is this run's
+
+    @property
+    def times(self) -> Floats:
+        return np.array([row[0] for row in self._rows])
+
+    def __getitem__(self, column: str) -> Floats:
+        if column not in self._places:
+            raise InputError(f"There is no series {column!r}, only {self.columns}.")
+        return np.array([row[self._places[column]] for row in self._rows])
+
+    def open(
+        self,
+        problem: Problem,
+        initial: fem.Function,
+        start: float,
+        end: float,
+        resume_at: float | None = None,
+    ) -> None:
+        """Find the points and compile the forms; keep the rows up to `resume_at`."""
+        self._problem, self._end = problem, end
+        self._schedule.check(start, end, warn=problem.comm.rank == 0)
+        self._fields = Fields(problem.space)
+        self._name_columns(problem.names)
+        self._at_points = PointValues(problem.mesh, self._points) if self._points else None
+        self._forms = [self._compile(*item) for item in self._functionals.items()]
+        self._rows, self._saved = [], None
+        if (path := self.path) is not None:
+            on_root(problem.comm, f"Opening {path}", lambda: check_writable(path), FileError)
+        if resume_at is None:
+            self._rows = [self._measure(t, initial) for t in self._schedule.at_start(start)]
+            return
+        rows = on_root(problem.comm, f"Continuing {path}", self._earlier_rows, FileError)
+        self._rows = [row for row in rows if row[0] <= rounded_up(resume_at)]
+        self._save()
+
+    def record(self, slab: Slab) -> None:
+        """Measure and save what is due in this slab."""
+        for t in self._schedule.within(slab, self._end):
+            self._rows.append(self._measure(t, slab(min(t, slab.end))))
+        self._save()
+
+    def close(self) -> None:
+        """Release the forms; the series stay."""
+        self._forms, self._at_points = [], None
+
+    def _name_columns(self, names: Sequence[str]) -> None:
+        columns, vectors = ["t"], {}
+        for point in self._points:
+            for name, field in zip(names, self._fields.expressions, strict=True):
+                first, shape = len(columns), field.ufl_shape
+                axes = "xyz" if max(shape, default=0) <= 3 else range(max(shape))
+                for index in np.ndindex(shape):
+                    component = "".join(str(axes[i]) for i in index)
+                    columns.append(f"{name}_{component}@{point}" if shape else f"{name}@{point}")
+                if shape:
+                    vectors[f"{name}@{point}"] = slice(first, len(columns))
+        columns += self._functionals
+        self.columns = columns
+        self._places = {**vectors, **{column: i for i, column in enumerate(columns)}}
+        if len(self._places) < len(columns) + len(vectors):
+            raise InputError(f"Two columns have the same name in {columns}. Rename one.")
+
+    def _compile(self, name: str, functional: Functional) -> fem.Form:
+        state, comm, task = self._fields.function, self._problem.comm, f"The functional {name!r}"
+        with together(comm, task, InputError):
+            form = functional
+            if not isinstance(form, ufl.Form) and callable(form):
+                form = form(*self._fields.expressions)
+            if not isinstance(form, ufl.Form):
+                raise InputError(f"{task} is no UFL form. Multiply it by a measure, such as dx.")
+            arguments = form.arguments()
+            if any(argument.ufl_function_space() != state.function_space for argument in arguments):
+                raise InputError(f"{task} has a trial or test function of another space.")
+            form = ufl.replace(form, dict.fromkeys(arguments, state)) if arguments else form
+        return compile_form(f"the functional {name!r}", form, comm)
+
+    def _measure(self, t: float, function: fem.Function) -> list[float]:
+        self._fields.load(function)
+        row = [float(t)]
+        if self._at_points is not None:
+            row += self._at_points(sum(self._fields.parts, [])).ravel().tolist()
+        if self._forms:
+            row += self._problem.comm.allreduce(self._integrals(t)).tolist()
+        return row
+
+    def _integrals(self, t: float) -> Floats:
+        time = self._problem.time
+        if time is not None:
+            before, time.value = time.value.copy(), t
+        integrals = np.array([fem.assemble_scalar(form) for form in self._forms])
+        if time is not None:
+            time.value = before
+        return integrals
+
+    def _save(self) -> None:
+        """Replace the file at the first call, and append to it afterwards."""
+        if self.path is None or self._saved == len(self._rows):
+            return
+        with together(self._problem.comm, f"Writing {self.path}", FileError):
+            if self._problem.comm.rank == 0:
+                if self._saved is None:
+                    replace_content(self.path, _as_csv([self.columns, *self._rows]))
+                else:
+                    with self.path.open("ab") as file:
+                        file.write(_as_csv(self._rows[self._saved :]))
+        self._saved = len(self._rows)
+
+    def _earlier_rows(self) -> list[list[float]]:
+        if self.path is None or not self.path.exists():
+            logger.warning("The probes have no file of earlier rows, so they begin at the restart.")
+            return []
+        return _read_rows(self.path, self.columns)
+
+
+def _named_points(points: Any) -> dict[str, Floats]:
+    if not isinstance(points, Iterable):
+        raise InputError(f"points must be a list of points, or map names to them, not {points!r}.")
+    named = {}
+    for name, point in points.items() if isinstance(points, Mapping) else enumerate(points):
+        try:
+            x = np.atleast_1d(np.asarray(point, dtype=float))
+        except (TypeError, ValueError):
+            x = np.empty(0)
+        if x.ndim != 1 or not 1 <= len(x) <= 3 or not np.isfinite(x).all():
+            raise InputError(f"The point {name!r} must have 1 to 3 coordinates, not {point!r}.")
+        named[str(name)] = x
+    return named
+
+
+def _as_csv(rows: Iterable[Sequence[str | float]]) -> bytes:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    return text.getvalue().encode()
+
+
+def _read_rows(path: Path, columns: list[str]) -> list[list[float]]:
+    whole_lines = path.read_bytes().rpartition(b"\n")[0]  # a kill may have cut the last one short
+    header, *rows = list(csv.reader(io.StringIO(whole_lines.decode("utf-8-sig")))) or [[]]
+    if header != columns or any(len(row) != len(columns) for row in rows):
+        raise FileError(
+            f"{path} has other columns than this run's {columns}, so it cannot be continued. "
+            "Move it away, or choose another name."
+        )
+    return [[float(value) for value in row] for row in rows]

@@ -1,0 +1,178 @@
+"""The equation (∂t M0 + M1 + A + T_K) U = F, as the user's forms."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from evodg.errors import InputError
+from evodg.kernels.base import BaseKernel
+from evodg.problem.conditions import Dirichlet
+from evodg.problem.forms import checked_form, depends_on
+from evodg.runtime import compat
+from evodg.runtime.arguments import one_of
+
+
+@dataclass(frozen=True, eq=False)
+class Memory:
+    """The term (T_K U)(t) = ∫ K(t, s) B U(s) ds, with the bilinear `form` B.
+
+    With `derivative="riemann-liouville"` it is ∂t T_K U, and with `"caputo"` ∂t T_K (U − U(0)).
+    The integral starts at the first time of the grid. `quadrature="gauss"` integrates a smooth
+    kernel by the paper's (q + 1)-point rule on each slab, in place of the adaptive one.
+    """
+
+    kernel: BaseKernel
+    form: ufl.Form
+    derivative: str | None = None
+    quadrature: str = field(default="adaptive", kw_only=True)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.kernel, BaseKernel):
+            raise InputError(
+                f"The kernel of Memory must come from evodg.kernels, not be a "
+                f"{type(self.kernel).__name__}. Wrap a function as kernels.Kernel(f) for f(t, s) "
+                "or kernels.Convolution(f) for f(t − s); the form comes second."
+            )
+        if checked_form("The form of Memory", self.form, 2) is None:
+            raise InputError(
+                "The form of Memory is zero. Leave the term out, or put the factor on its kernel."
+            )
+        one_of("derivative", self.derivative, (None, "riemann-liouville", "caputo"))
+        one_of("quadrature", self.quadrature, ("adaptive", "gauss"))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Problem:
+    """(∂t M0 + M1 + A + Σ memory) U = F, on the one function space of its forms.
+
+    `M0`, `M1` and `A` are bilinear forms, and `F` is a linear one. Each may be left out, and M0 may
+    be singular. `time` is the Constant that stands for t in M1, A, F and the boundary values.
+    `initial` is one value for the whole space, or a list with one for each field: a Function, a
+    UFL expression, a callable of x, a number, or None for zero. `names` label the fields in output.
+    """
+
+    M0: ufl.Form | None = None
+    M1: ufl.Form | None = None
+    A: ufl.Form | None = None
+    memory: Sequence[Memory] = ()
+    F: ufl.Form | None = None
+    time: fem.Constant | None = None
+    bcs: Sequence[Dirichlet | fem.DirichletBC] = ()
+    initial: Any = None
+    names: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        def put(name: str, value: Any) -> None:
+            object.__setattr__(self, name, value)
+
+        for name in ("M0", "M1", "A", "F"):
+            put(name, checked_form(name, getattr(self, name), 1 if name == "F" else 2))
+        put("memory", _tuple_of("memory", self.memory, Memory, "evodg.Memory(kernel, form)"))
+        put("bcs", _tuple_of("bcs", self.bcs, (Dirichlet, fem.DirichletBC), "evodg.Dirichlet(...)"))
+        if self.forms.keys() <= {"F"}:
+            raise InputError("A Problem needs at least one of M0, M1, A and memory.")
+        self._check_spaces()
+        self._check_time()
+        put("names", self._checked_names())
+
+    @property
+    def forms(self) -> dict[str, ufl.Form]:
+        """All forms that are present, under the names that messages use."""
+        forms = {"M0": self.M0, "M1": self.M1, "A": self.A}
+        forms |= {f"memory[{i}]": term.form for i, term in enumerate(self.memory)} | {"F": self.F}
+        return {name: form for name, form in forms.items() if form is not None}
+
+    @property
+    def space(self) -> fem.FunctionSpace:
+        return next(iter(self.forms.values())).arguments()[0].ufl_function_space()
+
+    @property
+    def mesh(self) -> dolfinx.mesh.Mesh:
+        return self.space.mesh
+
+    @property
+    def comm(self) -> MPI.Comm:
+        return self.mesh.comm
+
+    def set_time(self, t: float) -> None:
+        """Make the forms and boundary values stand for the time t."""
+        if self.time is not None:
+            self.time.value[...] = t
+
+    def __repr__(self) -> str:
+        return f"<Problem for {', '.join(self.names)} with {', '.join(self.forms)}>"
+
+    def _check_spaces(self) -> None:
+        space, first = self.space, next(iter(self.forms))
+        if not isinstance(space, fem.FunctionSpace) or len(space.component()):
+            raise InputError(
+                f"{first} must be on a whole space from dolfinx.fem.functionspace. For the fields "
+                "of a mixed space W, use ufl.TrialFunctions(W) and ufl.TestFunctions(W)."
+            )
+        if not dolfinx.default_scalar_type == self.mesh.geometry.x.dtype == np.float64:
+            raise InputError("evodg needs a real build of DOLFINx, and a mesh in double precision.")
+        for name, form in self.forms.items():
+            for argument in form.arguments():
+                own = argument.ufl_function_space()
+                if not (isinstance(own, fem.FunctionSpace) and own == space):
+                    raise InputError(
+                        f"{name} has a trial or test function on another space than the test "
+                        f"function of {first}. All forms must share one (mixed) function space."
+                    )
+        for index, condition in enumerate(self.bcs):
+            own = condition.space if isinstance(condition, Dirichlet) else condition.function_space
+            if not compat.contains(space, own):
+                raise InputError(
+                    f"bcs[{index}] is not on the space W of the forms. Use W or W.sub(i), and not "
+                    "a collapsed or a separately made space."
+                )
+
+    def _check_time(self) -> None:
+        if self.time is None:
+            return
+        if not isinstance(self.time, fem.Constant) or self.time.ufl_shape != ():
+            raise InputError(
+                f"time must be a scalar such as fem.Constant(mesh, 0.0), not {self.time!r:.80}."
+            )
+        if self.M0 is not None and depends_on(self.M0, self.time):
+            raise InputError(
+                "M0 must not contain `time`. Write ∂t (m(t) U) as m ∂t U + m′ U and divide by m, "
+                "or take m(t) U as the unknown, so that `time` stands in M1 or A."
+            )
+        for index, term in enumerate(self.memory):
+            if depends_on(term.form, self.time):
+                raise InputError(
+                    f"The form of memory[{index}] must not contain `time`. Move that factor into "
+                    "the kernel: kernels.Kernel(lambda t, s: ...)."
+                )
+
+    def _checked_names(self) -> tuple[str, ...]:
+        count = self.space.num_sub_spaces if self.space.ufl_element().is_mixed else 1
+        names = _tuple_of("names", self.names, str, "strings")
+        if not names:
+            return ("u",) if count == 1 else tuple(f"u{i}" for i in range(count))
+        if len(names) != count or len(set(names)) != count or not all(map(str.strip, names)):
+            raise InputError(
+                f"names must be {count} different, non-empty name(s), one for each field, "
+                f"not {list(names)}."
+            )
+        return names
+
+
+def _tuple_of(name: str, given: Any, kinds: Any, example: str) -> tuple[Any, ...]:
+    """`given`, which is None, one item or several, as a tuple."""
+    if given is None:
+        return ()
+    single = isinstance(given, kinds) or not hasattr(given, "__iter__")
+    items = (given,) if single else tuple(given)
+    for item in items:
+        if not isinstance(item, kinds):
+            raise InputError(f"{name} must be a list of {example}, not of {type(item).__name__}.")
+    return items

@@ -1,0 +1,1 @@
+"""The method: a slab's equations, its error estimate, and the loop over the slabs."""

@@ -1,0 +1,103 @@
+"""The equations of a slab (a, b], with each row divided by its Radau weight:
+
+(Ω⁻¹D ⊗ M0 + I ⊗ (M1 + A) + Σ J ⊗ B) U = F(t_i) − Σ B H_i + Ω⁻¹φ(a) ⊗ M0 U(a−)
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from evodg.errors import SolverError
+from evodg.runtime.arrays import Floats
+from evodg.runtime.parallel import anywhere
+from evodg.runtime.stats import Stopwatch
+from evodg.scheme.memory import MemoryTerms
+from evodg.solvers.solver import SlabSolver
+from evodg.solvers.system import StageSystem
+from evodg.spatial.assembly import Assembly
+from evodg.temporal.interval import Interval
+
+
+class Trial(NamedTuple):
+    """A solved slab that is not yet part of the past."""
+
+    interval: Interval
+    system: StageSystem
+    loads: Floats
+    stages: Floats
+
+
+class SlabEquations:
+    """Sets up and solves slabs without changing the history. All its methods are collective."""
+
+    def __init__(
+        self, assembly: Assembly, memory: MemoryTerms, solver: SlabSolver, stopwatch: Stopwatch
+    ) -> None:
+        self._assembly = assembly
+        self._memory = memory
+        self._solver = solver
+        self._stopwatch = stopwatch
+
+    def system(self, interval: Interval) -> StageSystem:
+        """The left-hand side."""
+        assembly, rule = self._assembly, interval.rule
+        with self._stopwatch("history"):
+            terms = list(zip(self._memory.couplings(interval), assembly.memory, strict=True))
+        if assembly.steady is not None:
+            terms.insert(0, (np.eye(rule.degree + 1), assembly.steady))
+        if assembly.mass is not None:
+            terms.insert(0, (rule.derivative / interval.length, assembly.mass))
+        with self._stopwatch("assembly"):
+            times = interval.data_times if assembly.is_varying else ()
+            varying = tuple(assembly.varying(t, stage) for stage, t in enumerate(times))
+        couplings, matrices = tuple(c for c, _ in terms), tuple(m for _, m in terms)
+        return StageSystem(interval.start, interval.end, couplings, matrices, varying)
+
+    def solve(self, interval: Interval, before: Floats, guess: Floats) -> Trial:
+        """The slab that follows U(a−) = `before`. Overwrites `guess`."""
+        assembly, system = self._assembly, self.system(interval)
+        with self._stopwatch("assembly"):
+            assembly.impose(interval.data_times, guess)
+            loads = assembly.load(interval.data_times)
+            rhs = loads.copy()
+            if assembly.mass is not None:
+                carried = assembly.multiply(assembly.mass, before)
+                rhs += np.outer(interval.rule.lift / interval.length, carried)
+        with self._stopwatch("history"):
+            self._memory.subtract_past(interval, rhs)
+        with self._stopwatch("solve"):
+            self._check_finite(rhs, interval)
+            stages = self._solver.solve(system, rhs, guess)
+            self._check_finite(stages, interval)
+        return Trial(interval, system, loads, stages)
+
+    def response_to_defect(self, trial: Trial) -> Floats | None:
+        """The error from what load, coefficients and memory do before the first stage, if any.
+
+        The scheme takes them for polynomials through the stages. What they differ from these by
+        at a+ is applied as an impulse that lasts until the first stage.
+        """
+        assembly, (interval, system, loads, stages) = self._assembly, trial
+        rule, t = interval.rule, interval.start + interval.margin
+        defect = np.zeros(assembly.size)
+        with self._stopwatch("assembly"):
+            if assembly.is_load_varying:
+                defect += assembly.load(np.array([t]))[0] - rule.at_start @ loads
+            if assembly.is_varying:
+                defect -= assembly.multiply(assembly.varying(t, -1), rule.at_start @ stages)
+                for share, matrix, stage in zip(rule.at_start, system.varying, stages, strict=True):
+                    defect += share * assembly.multiply(matrix, stage)
+        with self._stopwatch("history"):
+            self._memory.subtract_defect(interval, stages, defect)
+        if not anywhere(assembly.comm, defect.any()):
+            return None
+        with self._stopwatch("solve"):
+            impulse = np.outer(rule.nodes[0] * rule.lift, defect)
+            return self._solver.solve(system, impulse, np.zeros_like(stages))
+
+    def _check_finite(self, values: Floats, interval: Interval) -> None:
+        if anywhere(self._assembly.comm, not np.isfinite(values).all()):
+            raise SolverError(
+                f"The solution is no longer finite in the step to t = {interval.end:g}. Check the "
+                "signs of M1, A and the memory: evodg.check(problem, times) tests them."
+            )

@@ -1,0 +1,189 @@
+"""The march through time, one slab after another."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from evodg.history import History
+from evodg.history.direct import DirectHistory
+from evodg.history.fast import MIN_TOL, FastHistory
+from evodg.kernels.base import BaseKernel
+from evodg.problem.problem import Problem
+from evodg.runtime.arrays import Floats, State, nest, unnest
+from evodg.runtime.resources import check_storage
+from evodg.runtime.stats import Stats, Stopwatch
+from evodg.scheme.equations import SlabEquations, Trial
+from evodg.scheme.estimate import ErrorEstimator, rounding_noise
+from evodg.scheme.memory import MemoryTerms, group_terms
+from evodg.scheme.settings import Settings
+from evodg.scheme.slab import Slab
+from evodg.solvers.solver import SlabSolver
+from evodg.spatial.assembly import Assembly
+from evodg.spatial.fields import global_size
+from evodg.temporal.adaptive import Adaptive, AdaptiveSteps
+from evodg.temporal.grids import FixedSteps
+from evodg.temporal.interval import Interval
+from evodg.temporal.radau import radau
+
+Steps = FixedSteps | AdaptiveSteps
+
+
+def steps_for(problem: Problem, times: Any, settings: Settings) -> Steps:
+    """What hands out the intervals that `times` stands for."""
+    if isinstance(times, Adaptive):
+        return AdaptiveSteps(times, settings.q, settings.rho, speaks=problem.comm.rank == 0)
+    return FixedSteps(times, settings.q, settings.rho)
+
+
+class Stepper:
+    """The state of a run. `history` is "direct" or "fast". All its methods are collective."""
+
+    def __init__(
+        self, problem: Problem, steps: Steps, settings: Settings, history: str, stopwatch: Stopwatch
+    ) -> None:
+        self.problem, self.steps, self.settings = problem, steps, settings
+        self.history = history
+        self.stopwatch = stopwatch
+        self._tol = settings.tol
+        if isinstance(steps, AdaptiveSteps):
+            self._tol = max(min(self._tol, 1e-3 * steps.request.tol), MIN_TOL)
+
+        self.assembly = Assembly(problem)
+        self.initial = self.assembly.initial(steps.start)
+        groups = group_terms(self.assembly)
+        if history == "direct":
+            vectors = (steps.count or 0) * (settings.q + 1)
+            numbers = vectors * sum(int(group.read.sum()) for group in groups)
+            check_storage(problem.comm, numbers, "The direct history", 'Use history="fast".')
+        self._memory = MemoryTerms(self.assembly, groups, self.initial, self._make_history)
+        self._solver = SlabSolver(
+            problem.space,
+            self.assembly.boundary.constrained,
+            method=settings.solver,
+            petsc_options=settings.petsc_options,
+            tol=self._tol,
+        )
+        self._equations = SlabEquations(self.assembly, self._memory, self._solver, stopwatch)
+        self._estimator = ErrorEstimator(self.assembly, self._equations, self.initial, settings.rho)
+
+        self.grid = [steps.start]
+        self.lengths: list[float] = []
+        self.last: Slab | None = None
+        self._rejected = 0
+        self._most_vectors = 0
+        self._resumed_at: float | None = None
+
+    @property
+    def latest(self) -> Floats:
+        """U at the time that the run has reached."""
+        return self.last.stages[-1] if self.last else self.initial
+
+    def march(self) -> Iterator[Slab]:
+        """Solve and yield the slabs that remain."""
+        while self.grid[-1] < self.steps.end:
+            self.assembly.check_unchanged()
+            index, now, before = len(self.lengths), self.grid[-1], self.latest
+            interval = self.steps.propose(index, now, self.lengths[-1] if self.last else 0.0)
+            trial = self._equations.solve(interval, before, self._guess(interval))
+            if not self._accepts(trial, before):
+                self._rejected += 1
+                continue
+
+            with self.stopwatch("history"):
+                self._memory.accept(interval, trial.stages)
+            self._most_vectors = max([self._most_vectors, *self._memory.vectors])
+            self.grid.append(interval.end)
+            self.lengths.append(interval.length)
+            self.last = self.slab(index, trial.stages)
+            self.problem.set_time(interval.end)
+            yield self.last
+
+    def slab(self, index: int, stages: Floats) -> Slab:
+        """Slab number `index` of the past, with these stage values."""
+        return Slab(index, self._interval(index), stages, space=self.problem.space)
+
+    def stats(self) -> Stats:
+        return Stats(
+            unknowns=global_size(self.problem.space),
+            steps=len(self.lengths),
+            rejected_steps=self._rejected,
+            resumed_at=self._resumed_at,
+            history=self.history if self.problem.memory else "none",
+            history_methods=self._memory.methods,
+            history_vectors=self._most_vectors,
+            solver=self._solver.method,
+            factorisations=self._solver.factorisations,
+            iterations=self._solver.iterations,
+            seconds=self.stopwatch.seconds(),
+        )
+
+    def state(self) -> State:
+        """This rank's part of what `restore` needs."""
+        state = {
+            "grid": np.array(self.grid),
+            "lengths": np.array(self.lengths),
+            "stages": self.last.stages if self.last else np.empty(0),
+            "rejected": np.array(self._rejected),
+            "most_vectors": np.array(self._most_vectors),
+        }
+        parts = {"history": self._memory, "steps": self.steps, "estimator": self._estimator}
+        for name, part in (parts | {"solver": self._solver}).items():
+            state |= nest(name, part.state())
+        return state
+
+    def restore(self, state: State) -> None:
+        """Continue from `state`, which must come from the same problem and past grid."""
+        self.grid, self.lengths = state["grid"].tolist(), state["lengths"].tolist()
+        self.last = self.slab(len(self.lengths) - 1, state["stages"])
+        self._rejected, self._most_vectors = int(state["rejected"]), int(state["most_vectors"])
+        self._resumed_at = self.grid[-1]
+        if self.steps.count == len(self.lengths):
+            self.steps.end = self.grid[-1]  # The two may differ by rounding.
+        self._memory.restore(unnest("history", state))
+        self.steps.restore(unnest("steps", state))
+        self._estimator.restore(unnest("estimator", state))
+        if solver := unnest("solver", state):
+            self._solver.restore(solver, lambda a, b: self._equations.system(self._between(a, b)))
+        self.problem.set_time(self.grid[-1])
+
+    def close(self) -> None:
+        """Free the PETSc objects."""
+        self._solver.close()
+        self.assembly.close()
+
+    def _guess(self, interval: Interval) -> Floats:
+        if self.last:
+            return self.last.extrapolate(interval)
+        return np.tile(self.initial, (self.settings.q + 1, 1))
+
+    def _accepts(self, trial: Trial, before: Floats) -> bool:
+        steps, interval = self.steps, trial.interval
+        if not isinstance(steps, AdaptiveSteps):
+            return True
+        error = self._estimator.relative_error(trial, before, steps.is_fresh(interval.start))
+        # No shorter step would lower the part of the estimate that is rounding.
+        noise = rounding_noise(interval.rule) * self._memory.amplification(interval, steps.start)
+        if accepted := steps.accepts(interval, error / (steps.request.tol + noise)):
+            self._estimator.accept(trial.stages)
+        return accepted
+
+    def _interval(self, index: int) -> Interval:
+        length = self.lengths[index]
+        rule = radau(self.settings.q, self.settings.rho * length)
+        return Interval(self.grid[index], self.grid[index + 1], length, rule)
+
+    def _between(self, start: float, end: float) -> Interval:
+        """The interval as it was solved: that of the grid, or that of a rejected trial."""
+        index = self.grid.index(start)
+        if self.grid[index + 1 : index + 2] == [end]:
+            return self._interval(index)
+        return Interval.between(start, end, self.settings.q, self.settings.rho)
+
+    def _make_history(self, kernels: Sequence[BaseKernel], size: int, derivative: bool) -> History:
+        steps, q = self.steps, self.settings.q
+        if self.history == "direct":
+            return DirectHistory(kernels, q, size, steps.end, steps.count or 0)
+        # A derivative magnifies the kernel's error, by up to the number of steps.
+        tol = max(1e-3 * self._tol, MIN_TOL) if derivative else self._tol
+        return FastHistory(kernels, q, size, (steps.start, steps.end), tol)

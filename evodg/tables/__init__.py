@@ -1,0 +1,1 @@
+"""Text to named columns of numbers. Nothing here knows a kernel."""

@@ -1,0 +1,154 @@
+"""Every path gives the answer of the block LU, and the block LU that of a dense solve."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+from petsc4py import PETSc
+from scipy import sparse
+from solvers.cases import (
+    CASES,
+    SINGULAR_KERNELS,
+    UNIFORM,
+    diffusion,
+    distance,
+    fields,
+    first_order,
+    only_multigrid,
+    square,
+)
+
+import evodg
+from evodg.solvers.solver import SlabSolver
+from evodg.solvers.substitution import LevelledFactors
+from evodg.solvers.system import StageSystem
+
+TOLERANCES = {"auto": 1e-12, "decoupled": 1e-12, "iterative": 1e-10}
+
+
+@cache
+def reference(name):
+    problem, times, options = CASES[name]()
+    return evodg.solve(problem, times, solver="block", **options)
+
+
+@pytest.mark.parametrize("solver", TOLERANCES)
+@pytest.mark.parametrize("name", CASES)
+def test_paths_agree_with_the_block_system(name, solver):
+    problem, times, options = CASES[name]()
+    solution = evodg.solve(problem, times, solver=solver, **options)
+    assert solution.stats.solver == ("decoupled" if solver == "auto" else solver)
+    assert distance(solution, reference(name)) < TOLERANCES[solver]
+
+
+@pytest.mark.parametrize("solver", ["block", *TOLERANCES])
+@pytest.mark.parametrize("stages", [1, 2, 5])
+def test_any_couplings_against_numpy(stages, solver):
+    """Unsymmetric matrices, couplings that do not commute, and given values at some unknowns."""
+    space, random = diffusion(square(4)).space, np.random.default_rng(stages)
+    size = 25
+    dense = [np.eye(size) + 0.03 * random.normal(size=(size, size)) for _ in range(2 + stages)]
+    rows = map(sparse.csr_matrix, dense)
+    matrices = [PETSc.Mat().createAIJ(size, csr=(r.indptr, r.indices, r.data)) for r in rows]
+    couplings = [k * np.eye(stages) + random.normal(size=(stages, stages)) for k in (9, 0)]
+    system = StageSystem(0.0, 1.0, tuple(couplings), tuple(matrices[:2]), tuple(matrices[2:]))
+    constrained = np.arange(size) % 6 == 0
+    rhs, guess = random.normal(size=(2, stages, size))
+
+    whole, loads = sum(map(np.kron, system.all_couplings, dense)), rhs.ravel().copy()
+    fixed = np.tile(constrained, stages)
+    whole[fixed], loads[fixed] = np.eye(stages * size)[fixed], guess.ravel()[fixed]
+
+    slab_solver = SlabSolver(space, constrained, method=solver)
+    values = slab_solver.solve(system, rhs, guess)
+    slab_solver.close()
+    assert np.array_equal(values[:, constrained], guess[:, constrained])
+    assert values.ravel() == pytest.approx(np.linalg.solve(whole, loads), abs=1e-11)
+
+
+@pytest.mark.parametrize("solver", TOLERANCES)
+@pytest.mark.parametrize(("q", "decay"), [(0, 0), (1, 50), (3, 10), (8, 0), (12, 0), (12, 3)])
+def test_every_degree_and_weight(q, decay, solver):
+    """At q = 12 the eigenvectors have the condition 3e6, and at a decay of 50 there are none."""
+    problem, times = first_order(memory=SINGULAR_KERNELS), UNIFORM[:3]
+    runs = [
+        evodg.solve(problem, times, q=q, rho=decay / times[1], solver=s) for s in (solver, "block")
+    ]
+    assert distance(*runs) < 10 * TOLERANCES[solver]
+
+
+@pytest.mark.parametrize("solver", ["block", *TOLERANCES])
+@pytest.mark.parametrize("cells", [2, 8])
+@pytest.mark.parametrize(
+    ("second", "unit", "row", "size"),
+    [(3e-9, 1 / 377, 1 / 377, 1), (1e-12, 1e10, 1, 1e-200), (1e6, 1e-10, 1e10, 1e200)],
+)
+def test_units_do_not_matter(second, unit, row, size, cells, solver):
+    """Time in `second`s, the flux in `unit`s, its equation times `row`, and data of any `size`."""
+    plain = evodg.solve(first_order(cells, load=0), UNIFORM, q=2, solver="block")
+    problem = first_order(
+        cells, mass=(second, second * unit * row), coupling=(unit, row), load=0, initial=size
+    )
+    scaled = evodg.solve(problem, UNIFORM * second, q=2, solver=solver)
+    pairs = zip(fields(scaled.final), fields(plain.final), (1, unit), strict=True)
+    for values, expected, factor in pairs:
+        assert np.abs(values / size * factor - expected).max() < 1e-10 * np.abs(expected).max()
+
+
+@pytest.mark.parametrize("solver", TOLERANCES)
+@pytest.mark.parametrize("end", [1e-11, 1e3])
+def test_a_field_without_mass_is_accurate_at_extreme_steps(end, solver):
+    problem = first_order(mass=(1, 0), damping=(0, 1), memory=SINGULAR_KERNELS, clock=0)
+    runs = [evodg.solve(problem, UNIFORM * end, q=2, solver=s) for s in (solver, "block")]
+    assert distance(*runs) < 1e-10
+
+
+@pytest.mark.parametrize("name", ["wave", "singular M0", "Maxwell", "stiff memory"])
+def test_substitution_by_levels(name, monkeypatch):
+    """Large problems take this path. If its answers were wrong, MUMPS would step in."""
+    monkeypatch.setattr("evodg.solvers.factors._SYMMETRY_PAYS", 0)
+    monkeypatch.delattr("evodg.solvers.factors.Mumps")
+    calls, substitute = [], LevelledFactors.solve
+    monkeypatch.setattr(LevelledFactors, "solve", lambda *a: calls.append(1) or substitute(*a))
+    problem, times, options = CASES[name]()
+    solution = evodg.solve(problem, times, solver="decoupled", **options)
+    assert len(calls) >= solution.stats.iterations
+    assert distance(solution, reference(name)) < 1e-12
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda n: diffusion(square(20 * n)),
+        lambda n: diffusion(square(12 * n), shape=(2,)),
+        lambda n: first_order(10 * n, mass=(1, 0), damping=(0, 1)),
+        pytest.param(
+            lambda n: first_order(3 * n, dimension=3, coupling=(10, 10)),
+            marks=pytest.mark.skipif(
+                not PETSc.Sys.hasExternalPackage("hypre"), reason="AMS is part of hypre"
+            ),
+        ),
+    ],
+    ids=["heat", "elasticity", "heat with a flux", "Maxwell"],
+)
+def test_multigrid_is_right_and_indifferent_to_the_mesh(make, monkeypatch):
+    expected = evodg.solve(make(1), UNIFORM[:3], q=2, solver="block")
+    monkeypatch.setattr("evodg.solvers.solver.plans", only_multigrid)
+    coarse, fine = (evodg.solve(make(n), UNIFORM[:3], q=2, solver="iterative") for n in (1, 2))
+    assert distance(coarse, expected) < 1e-10
+    assert fine.stats.iterations < 1.6 * coarse.stats.iterations
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"pc_factor_mat_solver_type": "superlu_dist"},
+        {"ksp_type": "gmres", "pc_type": "ilu", "ksp_rtol": 1e-3, "ksp_atol": 1e-4},
+        {"-pc_type": "fieldsplit", "fieldsplit_0_pc_type": "lu", "fieldsplit_1_pc_type": "lu"},
+    ],
+)
+def test_own_options_reach_the_tolerance(options):
+    problem, times, settings = CASES["memory"]()
+    solution = evodg.solve(problem, times, petsc_options=options, **settings)
+    assert solution.stats.solver == "block"
+    assert distance(solution, reference("memory")) < 1e-10

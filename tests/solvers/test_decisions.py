@@ -1,0 +1,122 @@
+"""What the solver chooses, when it renews its factors, and that a resumed run chooses alike."""
+
+import logging
+
+import numpy as np
+import pytest
+from solvers.cases import (
+    SINGULAR_KERNELS,
+    UNIFORM,
+    diffusion,
+    distance,
+    example_one,
+    first_order,
+    square,
+)
+
+import evodg
+
+
+def solve(problem, times, **options):
+    return evodg.solve(problem, times, q=2, **options)
+
+
+@pytest.mark.parametrize(
+    ("cells", "dimension", "method", "words"),
+    [(2, 2, "block", "dense"), (8, 2, "decoupled", "factors"), (10, 3, "iterative", "ILU")],
+)
+def test_the_default_chooses_by_size_and_says_so(cells, dimension, method, words, caplog):
+    caplog.set_level(logging.INFO, "evodg")
+    stats = solve(first_order(cells, dimension=dimension), [0, 0.1]).stats
+    assert stats.solver == method
+    assert words in caplog.text
+    if method == "iterative":  # With the fields interleaved, ILU needs several times as many.
+        assert stats.iterations < 40
+
+
+def test_the_default_turns_to_factors_where_steps_are_too_long_for_ilu(monkeypatch):
+    monkeypatch.setattr("evodg.solvers.plans._ITERATIVE_FROM", {3: 0})
+    monkeypatch.setattr("petsc4py.PETSc.Sys", _WithoutHypre)
+    problem = first_order(5, dimension=3, coupling=(300, 300))
+    solution = solve(problem, UNIFORM[:3])
+    assert solution.stats.solver == "decoupled"
+    assert distance(solution, solve(problem, UNIFORM[:3], solver="block")) < 1e-10
+
+
+class _WithoutHypre:
+    hasExternalPackage = staticmethod(lambda name: False)
+
+
+def test_the_default_turns_to_the_block_system_where_stages_do_not_decouple():
+    problem = first_order(mass=(1e-3, 1), pulsing=1e4)
+    solution = evodg.solve(problem, [0, 2], q=8)
+    assert solution.stats.solver == "block"
+    assert distance(solution, evodg.solve(problem, [0, 2], q=8, solver="block")) < 1e-12
+
+
+@pytest.mark.parametrize("solver", ["auto", "block", "iterative"])
+def test_equal_steps_share_one_factorisation(solver):
+    stats = solve(
+        first_order(memory=SINGULAR_KERNELS), np.linspace(0, 0.7, 31), solver=solver
+    ).stats
+    assert stats.factorisations == 1
+
+
+def test_exact_factors_take_one_sweep_a_step():
+    assert solve(first_order(40), np.linspace(0, 1, 41)).stats.iterations <= 42
+
+
+@pytest.mark.parametrize(
+    ("options", "times", "most"),
+    [
+        ({"memory": example_one()}, np.linspace(0, 2, 65), 2),
+        ({"pulsing": 1}, np.linspace(0, 2, 65), 6),
+        ({"memory": SINGULAR_KERNELS}, evodg.graded(1, 64, 3), 12),
+    ],
+)
+def test_factors_outlive_a_drift(options, times, most):
+    stats = solve(first_order(**options), times).stats
+    assert stats.factorisations <= most
+    assert stats.iterations < 10 * 64
+
+
+def test_factors_are_renewed_once_a_new_step_has_come_to_stay():
+    times = np.cumsum([0, *[0.05] * 5, *[0.055] * 40])
+    stats = solve(first_order(), times).stats
+    assert stats.factorisations == 2
+    assert stats.iterations < 3 * 45
+
+
+def test_prediction_saves_sweeps_and_costs_no_accuracy(monkeypatch):
+    monkeypatch.setattr("evodg.solvers.solver._SMALL", 0)
+    problem, times = first_order(memory=SINGULAR_KERNELS), evodg.graded(1, 64, 1.5)
+    predicted = solve(problem, times)
+    monkeypatch.setattr("evodg.solvers.prediction.Predictor.improve", lambda self, guess: guess)
+    assert predicted.stats.iterations < 0.9 * solve(problem, times).stats.iterations
+    assert distance(predicted, solve(problem, times, solver="block")) < 1e-10
+
+
+def test_sweeps_stop_at_the_rounding_floor_of_an_ill_conditioned_matrix():
+    """Without walls, the constant mode makes the condition number about 1e9."""
+    problem = diffusion(square(12), mass=1e-6, memory=SINGULAR_KERNELS[1], walls=False)
+    stats = solve(problem, evodg.graded(1, 16, 2)).stats
+    assert stats.solver == "decoupled"
+    assert stats.iterations < 12 * 16
+
+
+@pytest.mark.parametrize(
+    ("solver", "options"),
+    [("auto", {"memory": SINGULAR_KERNELS}), ("iterative", {}), ("auto", {"pulsing": 3})],
+)
+def test_a_resumed_run_repeats_the_unbroken_one(solver, options, tmp_path):
+    problem, times = first_order(**options), evodg.graded(1, 24, 2)
+    unbroken = solve(problem, times, solver=solver)
+    saving = {"checkpoint": tmp_path / "run", "checkpoint_every": 1, "solver": solver}
+    for slab in evodg.march(problem, times, q=2, **saving):
+        if slab.index == 15:
+            break
+    resumed = solve(problem, times, **saving)
+    assert resumed.stats.resumed_at > 0
+    assert resumed.stats.factorisations == unbroken.stats.factorisations
+    assert resumed.stats.iterations == unbroken.stats.iterations
+    assert distance(resumed, unbroken) < 1e-14

@@ -1,0 +1,67 @@
+"""The solvers on several ranks. This file is also the script that the ranks run."""
+
+import sys
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+from launch import mpirun
+from solvers.cases import (
+    CASES,
+    UNIFORM,
+    diffusion,
+    distance,
+    first_order,
+    lengths,
+    only_multigrid,
+    square,
+)
+
+import evodg
+import evodg.solvers.solver
+from evodg.errors import InputError, SolverError
+
+SOLVERS = ("block", "decoupled", "iterative")
+
+
+@pytest.mark.parametrize(("ranks", "check"), [(2, "paths"), (3, "empty_rank")])
+def test_on_ranks(ranks, check):
+    assert mpirun(ranks, __file__, check).count("passed") == 1
+
+
+def paths():
+    for name in ("singular M0", "saddle point", "memory", "time in M1", "Maxwell"):
+        problem, times, options = CASES[name]()
+        block, *others = (evodg.solve(problem, times[:4], solver=s, **options) for s in SOLVERS)
+        assert max(distance(other, block) for other in others) < 1e-10, name
+
+    alone = evodg.solve(first_order(comm=MPI.COMM_SELF), UNIFORM[:3], q=2)
+    together = evodg.solve(first_order(), UNIFORM[:3], q=2)
+    assert lengths(together.final) == pytest.approx(lengths(alone.final), rel=1e-13)
+
+    for solver in SOLVERS[:2]:
+        with pytest.raises(SolverError, match="singular"):
+            evodg.solve(diffusion(square(9), mass=0, walls=False), UNIFORM, q=2, solver=solver)
+    with pytest.raises(InputError, match="petsc_options"):
+        evodg.solve(first_order(), UNIFORM, petsc_options={"pc_type": "none such"})
+
+    problem = first_order(mass=(1, 0), damping=(0, 1))
+    block = evodg.solve(problem, UNIFORM[:2], q=2, solver="block")
+    evodg.solvers.solver.plans = only_multigrid
+    assert distance(evodg.solve(problem, UNIFORM[:2], q=2, solver="iterative"), block) < 1e-10
+
+
+def empty_rank():
+    problem = diffusion(square(1), walls=False)
+    assert 0 in MPI.COMM_WORLD.allgather(problem.space.dofmap.index_map.size_local)
+    alone = evodg.solve(diffusion(square(1, MPI.COMM_SELF), walls=False), [0, 0.1, 0.21], q=2)
+    for solver in SOLVERS:
+        solution = evodg.solve(problem, [0, 0.1, 0.21], q=2, solver=solver)
+        assert np.allclose(lengths(solution.final), lengths(alone.final), rtol=1e-10, atol=0)
+
+
+if __name__ == "__main__":
+    globals()[sys.argv[1]]()
+    if MPI.COMM_WORLD.rank == 0:
+        print("passed")
