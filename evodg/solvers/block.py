@@ -16,8 +16,8 @@ from evodg.runtime.parallel import anywhere
 from evodg.solvers.factors import MUMPS, check_factors, factorise
 from evodg.solvers.krylov import run
 from evodg.solvers.layout import Layout
-from evodg.solvers.ownership import Owner
-from evodg.solvers.patch import Patch, index_set, with_diagonal
+from evodg.solvers.lifetime import Lifetime
+from evodg.solvers.subdomain import Subdomain, index_set, with_diagonal
 from evodg.solvers.system import StageSystem
 
 logger = logging.getLogger(__name__)
@@ -56,39 +56,41 @@ class BlockInverse:
         options: Mapping[str, Any],
         unconfirmed: list[str],
         system: StageSystem,
-        owner: Owner,
+        lifetime: Lifetime,
     ) -> None:
         self._layout, self._options, self._unconfirmed = layout, options, unconfirmed
         self.krylov_iterations = 0
-        with Owner() as scratch:
-            patch = Patch(layout, system.all_matrices, system.all_couplings, scratch)
-            operator = owner.keep(_stage_matrix(patch, system.stages))
-        self.norms, self.main_term = patch.norms, patch.main_term
-        self._rows = patch.rows / patch.stage_scales[:, None]
-        self._columns = patch.columns * patch.stage_scales[:, None]
-        self._solution, self._rhs = map(owner.keep, operator.createVecs())
-        self._ksp = ksp = owner.keep(PETSc.KSP().create(layout.comm))
+        with Lifetime() as scratch:
+            subdomain = Subdomain(layout, system.all_matrices, system.all_couplings, scratch)
+            operator = lifetime.keep(_stage_matrix(subdomain, system.stages))
+        self.norms, self.main_term = subdomain.norms, subdomain.main_term
+        self._rows = subdomain.rows / subdomain.stage_scales[:, None]
+        self._columns = subdomain.columns * subdomain.stage_scales[:, None]
+        self._solution, self._rhs = map(lifetime.keep, operator.createVecs())
+        self._ksp = ksp = lifetime.keep(PETSc.KSP().create(layout.comm))
         ksp.setOperators(operator)
         is_direct = options.get("pc_type", "lu") in ("lu", "cholesky")
         defaults = MUMPS | {"ksp_type": "preonly"} if is_direct else {"ksp_rtol": 1e-8}
         with self._blaming_options():
-            owner.configure(ksp, {**defaults, **options})
-            preconditioner = owner.keep(ksp.getPC())
+            lifetime.configure(ksp, {**defaults, **options})
+            preconditioner = lifetime.keep(ksp.getPC())
             if preconditioner.getType() == "fieldsplit":
-                self._name_fields(preconditioner, system.stages, owner)
+                self._name_fields(preconditioner, system.stages, lifetime)
             if is_direct:
                 factorise(preconditioner, operator, layout.comm)
-                check_factors(patch, operator, preconditioner)
+                check_factors(subdomain, operator, preconditioner)
             ksp.setUp()
             ksp.setUpOnBlocks()
         self.is_iterative = False  # Its tolerances are the user's, and stay as they are.
         self._counts = ksp.getType() != "preonly"
 
-    def _name_fields(self, preconditioner: PETSc.PC, stages: int, owner: Owner) -> None:
+    def _name_fields(self, preconditioner: PETSc.PC, stages: int, lifetime: Lifetime) -> None:
         layout = self._layout
         for field in range(len(layout.spaces)):
             rows = stages * layout.first + np.flatnonzero(np.repeat(layout.field, stages) == field)
-            preconditioner.setFieldSplitIS((str(field), owner.keep(index_set(rows, layout.comm))))
+            preconditioner.setFieldSplitIS(
+                (str(field), lifetime.keep(index_set(rows, layout.comm)))
+            )
 
     def __call__(self, residual: Floats, accuracy: float) -> Floats:
         with self._blaming_options():
@@ -121,9 +123,9 @@ class BlockInverse:
             raise InputError(f"PETSc cannot use petsc_options={self._options}: {cause}") from None
 
 
-def _stage_matrix(patch: Patch, stages: int) -> PETSc.Mat:
-    total = sparse.diags(np.repeat(patch.constrained, stages).astype(float), format="csr")
-    for coupling, term in zip(patch.couplings, patch.terms, strict=True):
+def _stage_matrix(subdomain: Subdomain, stages: int) -> PETSc.Mat:
+    total = sparse.diags(np.repeat(subdomain.constrained, stages).astype(float), format="csr")
+    for coupling, term in zip(subdomain.couplings, subdomain.terms, strict=True):
         total = total + sparse.kron(term, sparse.coo_matrix(coupling), format="csr")
     total.sort_indices()
-    return patch.distribute(with_diagonal(total), stages)
+    return subdomain.distribute(with_diagonal(total), stages)

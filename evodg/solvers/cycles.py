@@ -8,9 +8,9 @@ from dolfinx.fem.petsc import discrete_gradient, interpolation_matrix
 from petsc4py import PETSc
 
 from evodg.runtime.arrays import Floats
-from evodg.solvers.ownership import Owner
-from evodg.solvers.patch import local_rows
+from evodg.solvers.lifetime import Lifetime
 from evodg.solvers.refinement import NotConverged
+from evodg.solvers.subdomain import local_rows
 
 _GAMG = {
     "pc_type": "gamg",
@@ -29,7 +29,7 @@ _BOOMERAMG = {
 _AMS = {"pc_type": "hypre", "pc_hypre_type": "ams", "pc_hypre_ams_cycle_type": 1}
 
 
-def cycle(matrix: PETSc.Mat, space: fem.FunctionSpace, owner: Owner) -> PETSc.PC:
+def cycle(matrix: PETSc.Mat, space: fem.FunctionSpace, lifetime: Lifetime) -> PETSc.PC:
     """The cycle that suits `space`, on which `matrix` acts. Collective."""
     kind = space.ufl_element().sobolev_space.name
     has_hypre = PETSc.Sys.hasExternalPackage("hypre")
@@ -37,33 +37,33 @@ def cycle(matrix: PETSc.Mat, space: fem.FunctionSpace, owner: Owner) -> PETSc.PC
         raise NotConverged("multigrid for Nédélec elements needs a PETSc with hypre")
     if kind not in ("H1", "L2", "HCurl"):
         raise NotConverged(f"there is no multigrid for a field in {kind}")
-    inverse = owner.keep(PETSc.PC().create(space.mesh.comm))
+    inverse = lifetime.keep(PETSc.PC().create(space.mesh.comm))
     inverse.setOperators(matrix)
     if kind == "HCurl":
-        owner.configure(inverse, _AMS)
-        _describe_edges(inverse, space, owner)
+        lifetime.configure(inverse, _AMS)
+        _describe_edges(inverse, space, lifetime)
     elif space.dofmap.index_map_bs == space.mesh.geometry.dim > 1:
         motions = _rigid_motions(space)
-        vectors = [owner.keep(matrix.createVecRight()) for _ in motions]
+        vectors = [lifetime.keep(matrix.createVecRight()) for _ in motions]
         for vector, motion in zip(vectors, motions, strict=True):
             vector.array[:] = motion
         _orthonormalise(vectors)
-        modes = owner.keep(PETSc.NullSpace().create(vectors=vectors, comm=space.mesh.comm))
+        modes = lifetime.keep(PETSc.NullSpace().create(vectors=vectors, comm=space.mesh.comm))
         matrix.setNearNullSpace(modes)
-        owner.configure(inverse, _GAMG)
+        lifetime.configure(inverse, _GAMG)
     else:
-        owner.configure(inverse, _BOOMERAMG if has_hypre else _GAMG)
+        lifetime.configure(inverse, _BOOMERAMG if has_hypre else _GAMG)
     inverse.setUp()
     return inverse
 
 
-def _describe_edges(ams: PETSc.PC, edges: fem.FunctionSpace, owner: Owner) -> None:
+def _describe_edges(ams: PETSc.PC, edges: fem.FunctionSpace, lifetime: Lifetime) -> None:
     mesh, degree = edges.mesh, edges.ufl_element().embedded_superdegree
     dimension = mesh.geometry.dim
     scalars = fem.functionspace(mesh, ("Lagrange", degree))
     vectors = fem.functionspace(mesh, ("Lagrange", degree, (dimension,)))
-    ams.setHYPREDiscreteGradient(owner.keep(_pruned(discrete_gradient(scalars, edges))))
-    interpolation = owner.keep(_pruned(interpolation_matrix(vectors, edges)))
+    ams.setHYPREDiscreteGradient(lifetime.keep(_pruned(discrete_gradient(scalars, edges))))
+    interpolation = lifetime.keep(_pruned(interpolation_matrix(vectors, edges)))
     ams.setHYPRESetInterpolations(dimension, None, None, interpolation, None)
 
 

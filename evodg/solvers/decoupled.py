@@ -7,9 +7,9 @@ import numpy as np
 
 from evodg.runtime.arrays import Floats
 from evodg.solvers.layout import Layout
-from evodg.solvers.ownership import Owner
-from evodg.solvers.patch import Patch, Sparse
+from evodg.solvers.lifetime import Lifetime
 from evodg.solvers.schur import StageBasis, as_numbers
+from evodg.solvers.subdomain import Sparse, Subdomain
 from evodg.solvers.system import StageSystem
 
 
@@ -22,7 +22,7 @@ class SpatialSolver(Protocol):
     def __call__(self, rhs: np.ndarray, accuracy: float) -> np.ndarray: ...
 
 
-SpatialMethod = Callable[[Patch, Sparse, Owner], SpatialSolver]
+SpatialMethod = Callable[[Subdomain, Sparse, Lifetime], SpatialSolver]
 
 
 class DecoupledInverse:
@@ -32,24 +32,26 @@ class DecoupledInverse:
     """
 
     def __init__(
-        self, layout: Layout, method: SpatialMethod, system: StageSystem, owner: Owner
+        self, layout: Layout, method: SpatialMethod, system: StageSystem, lifetime: Lifetime
     ) -> None:
         couplings = system.all_couplings
         couplings[len(system.couplings) :] = np.eye(system.stages) / system.stages
-        with Owner() as scratch:
-            patch = Patch(layout, system.all_matrices, couplings, scratch)
-            basis = StageBasis.of(patch.couplings[patch.main_term.number])
-            forms = basis.transform(patch.couplings)
+        with Lifetime() as scratch:
+            subdomain = Subdomain(layout, system.all_matrices, couplings, scratch)
+            basis = StageBasis.of(subdomain.couplings[subdomain.main_term.number])
+            forms = basis.transform(subdomain.couplings)
             self._solvers = [
-                method(patch, patch.combination(as_numbers(forms[:, block, block])), owner)
+                method(
+                    subdomain, subdomain.combination(as_numbers(forms[:, block, block])), lifetime
+                )
                 for block in basis.blocks
             ]
-        self.norms, self.main_term = patch.norms, patch.main_term
+        self.norms, self.main_term = subdomain.norms, subdomain.main_term
         self.is_iterative = self._solvers[0].is_iterative
         self._layout, self._blocks = layout, basis.blocks
-        self._rows, self._columns = patch.rows, patch.columns
-        self._to_basis = basis.inverse / patch.stage_scales
-        self._from_basis = patch.stage_scales[:, None] * basis.vectors
+        self._rows, self._columns = subdomain.rows, subdomain.columns
+        self._to_basis = basis.inverse / subdomain.stage_scales
+        self._from_basis = subdomain.stage_scales[:, None] * basis.vectors
         self._ties = [
             (form, matrix)
             for form, coupling, matrix in zip(forms, couplings, system.all_matrices, strict=True)

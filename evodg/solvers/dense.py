@@ -5,8 +5,8 @@ from scipy.linalg import lapack
 
 from evodg.runtime.arrays import Floats
 from evodg.solvers.layout import Layout
-from evodg.solvers.patch import local_rows
 from evodg.solvers.scaling import Singular, equilibrate, is_regular, stage_scales
+from evodg.solvers.subdomain import local_rows
 from evodg.solvers.system import StageSystem
 
 MAX_ROWS = 256

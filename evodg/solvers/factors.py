@@ -14,10 +14,10 @@ from scipy.sparse.linalg import splu
 from evodg.errors import SolverError
 from evodg.runtime.arrays import Floats
 from evodg.runtime.parallel import anywhere
+from evodg.solvers.lifetime import Lifetime
 from evodg.solvers.ordering import Ordering
-from evodg.solvers.ownership import Owner
-from evodg.solvers.patch import Patch, Sparse, serial_matrix, with_diagonal
 from evodg.solvers.scaling import Product, Singular, is_regular
+from evodg.solvers.subdomain import Sparse, Subdomain, serial_matrix, with_diagonal
 from evodg.solvers.substitution import LevelledFactors
 
 MUMPS = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 50}
@@ -35,15 +35,17 @@ class Factoriser:
     def __init__(self) -> None:
         self._ordering: Ordering | None = None
 
-    def __call__(self, patch: Patch, matrix: Sparse, owner: Owner) -> "SerialLU | Mumps":
-        layout = patch.layout
+    def __call__(
+        self, subdomain: Subdomain, matrix: Sparse, lifetime: Lifetime
+    ) -> "SerialLU | Mumps":
+        layout = subdomain.layout
         is_modest = layout.comm.size == 1 and layout.size <= _SERIAL_SIZES[layout.dimension]
         # Pivoting would spoil the order, so saddle points go to MUMPS.
         if is_modest and np.abs(matrix.diagonal()).min() > 1e-5:
             self._ordering = self._ordering or Ordering.of(matrix)
             with suppress(Singular, MemoryError):
-                return SerialLU(patch, matrix, self._ordering, owner)
-        return Mumps(patch, matrix, owner)
+                return SerialLU(subdomain, matrix, self._ordering, lifetime)
+        return Mumps(subdomain, matrix, lifetime)
 
 
 class SerialLU:
@@ -55,21 +57,23 @@ class SerialLU:
     is_iterative = False
     iterations = 0
 
-    def __init__(self, patch: Patch, matrix: Sparse, ordering: Ordering, owner: Owner) -> None:
+    def __init__(
+        self, subdomain: Subdomain, matrix: Sparse, ordering: Ordering, lifetime: Lifetime
+    ) -> None:
         order = ordering.order
         is_large_pair = np.iscomplexobj(matrix) and len(order) > _SYMMETRY_PAYS
-        signs = _symmetrising_signs(patch, matrix) if is_large_pair else None
-        self._signs = np.ones(len(order)) if signs is None else signs[patch.field]
+        signs = _symmetrising_signs(subdomain, matrix) if is_large_pair else None
+        self._signs = np.ones(len(order)) if signs is None else signs[subdomain.field]
         ordered = matrix[order][:, order]
         ordered.data *= np.repeat(self._signs[order], np.diff(ordered.indptr))
         ordered.sort_indices()
         if np.iscomplexobj(matrix):
             self._substitute = _superlu(ordered, signs is not None, ordering)
         else:
-            self._substitute = _petsc_lu(ordered, owner)
+            self._substitute = _petsc_lu(ordered, lifetime)
         self._order, self._back = order, np.argsort(order)
-        noise = patch.layout.noise(len(order)).astype(matrix.dtype)
-        if not is_regular(matrix.dot, self, noise, patch.layout.largest):
+        noise = subdomain.layout.noise(len(order)).astype(matrix.dtype)
+        if not is_regular(matrix.dot, self, noise, subdomain.layout.largest):
             raise Singular("its factors give no correct digits")
 
     def __call__(self, rhs: np.ndarray, accuracy: float = 0.0) -> np.ndarray:
@@ -90,9 +94,9 @@ def _superlu(matrix: Sparse, is_symmetric: bool, ordering: Ordering) -> Product:
     return lambda rhs: factors.solve(rhs, "T")
 
 
-def _petsc_lu(matrix: Sparse, owner: Owner) -> Product:
-    operator = owner.keep(serial_matrix(matrix))
-    factors = owner.keep(PETSc.PC().create(PETSc.COMM_SELF))
+def _petsc_lu(matrix: Sparse, lifetime: Lifetime) -> Product:
+    operator = lifetime.keep(serial_matrix(matrix))
+    factors = lifetime.keep(PETSc.PC().create(PETSc.COMM_SELF))
     factors.setOperators(operator)
     factors.setType("lu")
     factors.setFactorSolverType("petsc")
@@ -100,13 +104,13 @@ def _petsc_lu(matrix: Sparse, owner: Owner) -> Product:
     factors.setUp()
     if factors.getFailedReason():
         raise Singular("a pivot is zero")
-    return _on_arrays(factors.apply, operator, owner)
+    return _on_arrays(factors.apply, operator, lifetime)
 
 
 def _on_arrays(
-    action: Callable[[PETSc.Vec, PETSc.Vec], None], operator: PETSc.Mat, owner: Owner
+    action: Callable[[PETSc.Vec, PETSc.Vec], None], operator: PETSc.Mat, lifetime: Lifetime
 ) -> Product:
-    source, image = map(owner.keep, operator.createVecs())
+    source, image = map(lifetime.keep, operator.createVecs())
 
     def apply(values: Floats) -> Floats:
         source.array[:] = values
@@ -122,11 +126,11 @@ class Mumps:
     is_iterative = False
     iterations = 0
 
-    def __init__(self, patch: Patch, matrix: Sparse, owner: Owner) -> None:
-        layout = patch.layout
-        signs = _symmetrising_signs(patch, matrix)
+    def __init__(self, subdomain: Subdomain, matrix: Sparse, lifetime: Lifetime) -> None:
+        layout = subdomain.layout
+        signs = _symmetrising_signs(subdomain, matrix)
         options = MUMPS if signs is None else MUMPS | {"pc_type": "cholesky"}
-        signs = np.ones(len(patch.field)) if signs is None else signs[patch.field]
+        signs = np.ones(len(subdomain.field)) if signs is None else signs[subdomain.field]
         width = width_of(matrix)
         if width == 2:
             signs = np.outer(signs, [1.0, -1.0]).ravel()
@@ -134,17 +138,17 @@ class Mumps:
         matrix = Sparse(sparse.diags(signs) @ matrix)
         matrix.eliminate_zeros()
         matrix.sort_indices()
-        self._signs = signs.reshape(-1, width)[patch.owned].ravel()
-        with Owner() as attempt:
-            operator = attempt.keep(patch.distribute(with_diagonal(matrix), width))
+        self._signs = signs.reshape(-1, width)[subdomain.owned].ravel()
+        with Lifetime() as attempt:
+            operator = attempt.keep(subdomain.distribute(with_diagonal(matrix), width))
             operator.setOption(PETSc.Mat.Option.SYMMETRIC, options is not MUMPS)
             factors = attempt.keep(PETSc.PC().create(layout.comm))
             factors.setOperators(operator)
             attempt.configure(factors, options)
             factorise(factors, operator, layout.comm)
-            check_factors(patch, operator, factors)
+            check_factors(subdomain, operator, factors)
             self._substitute = _on_arrays(factors.apply, operator, attempt)
-            owner.push(attempt.pop_all())
+            lifetime.push(attempt.pop_all())
 
     def __call__(self, rhs: np.ndarray, accuracy: float) -> np.ndarray:
         return self._substitute(self._signs * rhs.view(float)).view(rhs.dtype)
@@ -163,13 +167,13 @@ def real_form(matrix: Sparse) -> sparse.bsr_matrix:
     return sparse.bsr_matrix((blocks, matrix.indices, matrix.indptr), shape)
 
 
-def _symmetrising_signs(patch: Patch, matrix: Sparse) -> Floats | None:
+def _symmetrising_signs(subdomain: Subdomain, matrix: Sparse) -> Floats | None:
     """A sign for each field's rows that makes uᵀKv = vᵀKu for random u and v, if there is one."""
-    layout, fields = patch.layout, len(patch.layout.spaces)
-    membership = patch.field[:, None] == np.arange(fields)
-    u, v = (membership * patch.extend(z)[:, None] for z in layout.noise(2, layout.count))
-    forth = layout.total(u[patch.owned].T @ (matrix @ v)[patch.owned])
-    back = layout.total(v[patch.owned].T @ (matrix @ u)[patch.owned]).T
+    layout, fields = subdomain.layout, len(subdomain.layout.spaces)
+    membership = subdomain.field[:, None] == np.arange(fields)
+    u, v = (membership * subdomain.extend(z)[:, None] for z in layout.noise(2, layout.count))
+    forth = layout.total(u[subdomain.owned].T @ (matrix @ v)[subdomain.owned])
+    back = layout.total(v[subdomain.owned].T @ (matrix @ u)[subdomain.owned]).T
     for others in itertools.islice(itertools.product((-1.0, 1.0), repeat=fields - 1), 1024):
         signs = np.array([1.0, *others])
         if np.all(np.abs(signs[:, None] * forth - back * signs) <= 1e-10 * np.abs(forth)):
@@ -200,10 +204,10 @@ def _mumps_status(factors: PETSc.PC) -> int:
     return factors.getFactorMatrix().getMumpsInfog(1) if is_mumps else 0
 
 
-def check_factors(patch: Patch, operator: PETSc.Mat, factors: PETSc.PC) -> None:
+def check_factors(subdomain: Subdomain, operator: PETSc.Mat, factors: PETSc.PC) -> None:
     """Refuse the factors of a singular matrix. Collective."""
-    with Owner() as scratch:
+    with Lifetime() as scratch:
         times, inverse = (_on_arrays(f, operator, scratch) for f in (operator.mult, factors.apply))
-        noise = patch.layout.noise(operator.getLocalSize()[0])
-        if not is_regular(times, inverse, noise, patch.layout.largest):
+        noise = subdomain.layout.noise(operator.getLocalSize()[0])
+        if not is_regular(times, inverse, noise, subdomain.layout.largest):
             raise Singular("its factors give no correct digits")

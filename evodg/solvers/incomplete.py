@@ -1,4 +1,4 @@
-"""The preconditioner for steps of about the mesh width: ILU(0) on overlapping patches."""
+"""The preconditioner for steps of about the mesh width: ILU(0) on overlapping subdomains."""
 
 import numpy as np
 from petsc4py import PETSc
@@ -8,24 +8,26 @@ from evodg.runtime.arrays import Indices
 from evodg.runtime.parallel import anywhere
 from evodg.solvers.factors import real_form, width_of
 from evodg.solvers.krylov import Gather
-from evodg.solvers.ownership import Owner
-from evodg.solvers.patch import Patch, Sparse, serial_matrix
+from evodg.solvers.lifetime import Lifetime
 from evodg.solvers.refinement import NotConverged
+from evodg.solvers.subdomain import Sparse, Subdomain, serial_matrix
 
 
 class IncompleteLU:
-    """Restricted additive Schwarz, with the unknowns of each patch ordered field by field."""
+    """Restricted additive Schwarz, with the unknowns of each subdomain ordered field by field."""
 
-    def __init__(self, patch: Patch, matrix: Sparse, like: PETSc.Vec, owner: Owner) -> None:
-        order = _elimination_order(patch, matrix)
-        self._gather = Gather(patch.numbers[order], width_of(matrix), like, owner)
-        self._solution = owner.keep(self._gather.values.duplicate())
-        self._owned, self._dtype = np.argsort(order)[patch.owned], matrix.dtype
-        self._factors = owner.keep(PETSc.PC().create(PETSc.COMM_SELF))
-        self._factors.setOperators(owner.keep(_blocked(matrix, order)))
+    def __init__(
+        self, subdomain: Subdomain, matrix: Sparse, like: PETSc.Vec, lifetime: Lifetime
+    ) -> None:
+        order = _elimination_order(subdomain, matrix)
+        self._gather = Gather(subdomain.numbers[order], width_of(matrix), like, lifetime)
+        self._solution = lifetime.keep(self._gather.values.duplicate())
+        self._owned, self._dtype = np.argsort(order)[subdomain.owned], matrix.dtype
+        self._factors = lifetime.keep(PETSc.PC().create(PETSc.COMM_SELF))
+        self._factors.setOperators(lifetime.keep(_blocked(matrix, order)))
         self._factors.setType("ilu" if len(order) else "none")
         self._factors.setUp()
-        if anywhere(patch.layout.comm, self._factors.getFailedReason()):
+        if anywhere(subdomain.layout.comm, self._factors.getFailedReason()):
             raise NotConverged("the incomplete factorisation met a zero pivot")
 
     def apply(self, pc: PETSc.PC, rhs: PETSc.Vec, result: PETSc.Vec) -> None:
@@ -46,7 +48,7 @@ def _blocked(matrix: Sparse, order: Indices) -> PETSc.Mat:
     return PETSc.Mat().createBAIJ(2 * len(order), 2, csr=csr, comm=PETSc.COMM_SELF)
 
 
-def _elimination_order(patch: Patch, matrix: Sparse) -> Indices:
+def _elimination_order(subdomain: Subdomain, matrix: Sparse) -> Indices:
     """Fields with short rows first, and constraints last.
 
     Eliminating the flux of a first-order system leaves a second-order operator on the other
@@ -54,14 +56,14 @@ def _elimination_order(patch: Patch, matrix: Sparse) -> Indices:
     is eliminated exactly. With the fields interleaved, Maxwell's equations take seven times the
     iterations at τ = h.
     """
-    layout, fields = patch.layout, len(patch.layout.spaces)
+    layout, fields = subdomain.layout, len(subdomain.layout.spaces)
     free = ~layout.constrained
-    lengths = np.diff(matrix.indptr)[patch.owned]
-    without_pivot = np.abs(matrix.diagonal()[patch.owned]) < 1e-8
+    lengths = np.diff(matrix.indptr)[subdomain.owned]
+    without_pivot = np.abs(matrix.diagonal()[subdomain.owned]) < 1e-8
     counts = [np.bincount(layout.field, free * w, fields) for w in (1.0, lengths, without_pivot)]
     unknowns, entries, constraints = layout.total(np.array(counts, dtype=float))
     ranking = np.lexsort((entries / np.maximum(unknowns, 1), constraints > 0))
     sweep = np.arange(0)
-    if len(patch.field):  # One front through the patch, its rim included.
+    if len(subdomain.field):  # One front through the subdomain, its overlap included.
         sweep = reverse_cuthill_mckee(matrix, symmetric_mode=True)
-    return sweep[np.argsort(np.argsort(ranking)[patch.field[sweep]], kind="stable")]
+    return sweep[np.argsort(np.argsort(ranking)[subdomain.field[sweep]], kind="stable")]

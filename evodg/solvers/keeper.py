@@ -8,7 +8,7 @@ import numpy as np
 
 from evodg.runtime.arrays import Floats, State
 from evodg.solvers.layout import Layout
-from evodg.solvers.ownership import Owner
+from evodg.solvers.lifetime import Lifetime
 from evodg.solvers.plans import Plan
 from evodg.solvers.prediction import Predictor
 from evodg.solvers.refinement import Inverse, NotConverged, Refined, Refinement, Start
@@ -33,7 +33,7 @@ class Keeper:
 
     def __init__(self, layout: Layout, plan: Plan, target: float, counts: Counts) -> None:
         self._layout, self._plan, self._target, self._counts = layout, plan, target, counts
-        self._owner = Owner()
+        self._lifetime = Lifetime()
         self._trend, self._ledger = Trend(), Ledger()
         self._rate, self._rate_is_current = 1e-4, False
         self._predictor = Predictor(layout)
@@ -41,8 +41,8 @@ class Keeper:
     def build(self, system: StageSystem) -> None:
         """Replace the inverse by that of `system`. The old one goes first, to make room."""
         self.close()
-        self._inverse, self._built_for = self._plan.build(system, self._owner), system
-        self._owner.callback(delattr, self, "_inverse")
+        self._inverse, self._built_for = self._plan.build(system, self._lifetime), system
+        self._lifetime.callback(delattr, self, "_inverse")
         self._ledger, self._rate_is_current = Ledger(), False
         self._counts.factorisations += 1
 
@@ -148,4 +148,4 @@ class Keeper:
         self._predictor.restore(state)
 
     def close(self) -> None:
-        self._owner.close()
+        self._lifetime.close()

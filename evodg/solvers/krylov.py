@@ -9,9 +9,9 @@ from petsc4py import PETSc
 
 from evodg.runtime.arrays import Floats, Indices
 from evodg.solvers.factors import width_of
-from evodg.solvers.ownership import Owner
-from evodg.solvers.patch import Patch, Sparse, with_diagonal
+from evodg.solvers.lifetime import Lifetime
 from evodg.solvers.refinement import NotConverged
+from evodg.solvers.subdomain import Sparse, Subdomain, with_diagonal
 
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
 
@@ -26,11 +26,11 @@ class Preconditioner(Protocol):
 class KrylovMethod:
     """A preconditioner, and the iterations in which it must gain six digits."""
 
-    preconditioner: Callable[[Patch, Sparse, PETSc.Vec, Owner], Preconditioner]
+    preconditioner: Callable[[Subdomain, Sparse, PETSc.Vec, Lifetime], Preconditioner]
     patience: int
 
-    def __call__(self, patch: Patch, matrix: Sparse, owner: Owner) -> "Gmres":
-        return Gmres(patch, with_diagonal(matrix), self, owner)
+    def __call__(self, subdomain: Subdomain, matrix: Sparse, lifetime: Lifetime) -> "Gmres":
+        return Gmres(subdomain, with_diagonal(matrix), self, lifetime)
 
 
 class Gmres:
@@ -38,28 +38,32 @@ class Gmres:
 
     is_iterative = True
 
-    def __init__(self, patch: Patch, matrix: Sparse, method: KrylovMethod, owner: Owner) -> None:
-        layout = patch.layout
+    def __init__(
+        self, subdomain: Subdomain, matrix: Sparse, method: KrylovMethod, lifetime: Lifetime
+    ) -> None:
+        layout = subdomain.layout
         width = width_of(matrix)
         sizes = (width * layout.count, width * layout.size)
-        operator = owner.keep(PETSc.Mat().createPython((sizes, sizes), comm=layout.comm))
+        operator = lifetime.keep(PETSc.Mat().createPython((sizes, sizes), comm=layout.comm))
         self._solution, self._rhs = (
-            owner.keep(PETSc.Vec().createMPI(sizes, comm=layout.comm)) for _ in range(2)
+            lifetime.keep(PETSc.Vec().createMPI(sizes, comm=layout.comm)) for _ in range(2)
         )
-        operator.setPythonContext(_Product(patch, matrix, self._rhs, owner))
+        operator.setPythonContext(_Product(subdomain, matrix, self._rhs, lifetime))
         operator.setUp()
-        self._ksp = ksp = owner.keep(PETSc.KSP().create(layout.comm))
+        self._ksp = ksp = lifetime.keep(PETSc.KSP().create(layout.comm))
         ksp.setOperators(operator)
         ksp.setType("gmres")
         ksp.setPCSide(PETSc.PC.Side.RIGHT)
         ksp.setGMRESRestart(30)
-        preconditioner = owner.keep(ksp.getPC())
+        preconditioner = lifetime.keep(ksp.getPC())
         preconditioner.setType("python")
-        preconditioner.setPythonContext(method.preconditioner(patch, matrix, self._rhs, owner))
+        preconditioner.setPythonContext(
+            method.preconditioner(subdomain, matrix, self._rhs, lifetime)
+        )
         ksp.setTolerances(rtol=1e-6, atol=0.0, max_it=method.patience)
         run(ksp, self._rhs, self._solution, layout.noise(self._rhs.getLocalSize()))
         # On a singular matrix, GMRES's own estimate of the residual can fall while it does not.
-        residual = owner.keep(self._rhs.duplicate())
+        residual = lifetime.keep(self._rhs.duplicate())
         operator.mult(self._solution, residual)
         residual.axpy(-1.0, self._rhs)
         if not residual.norm() < 1e-4:
@@ -92,13 +96,13 @@ def run(ksp: PETSc.KSP, rhs: PETSc.Vec, solution: PETSc.Vec, values: Floats) -> 
 class Gather:
     """Fetches the values of some unknowns, wherever they are owned, into `values`."""
 
-    def __init__(self, numbers: Indices, width: int, like: PETSc.Vec, owner: Owner) -> None:
-        with Owner() as scratch:
+    def __init__(self, numbers: Indices, width: int, like: PETSc.Vec, lifetime: Lifetime) -> None:
+        with Lifetime() as scratch:
             wanted = scratch.keep(PETSc.IS())
             wanted.createBlock(width, numbers.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
-            self.values = owner.keep(PETSc.Vec())
+            self.values = lifetime.keep(PETSc.Vec())
             self.values.createSeq(width * len(numbers), comm=PETSc.COMM_SELF)
-            self._scatter = owner.keep(PETSc.Scatter().create(like, wanted, self.values, None))
+            self._scatter = lifetime.keep(PETSc.Scatter().create(like, wanted, self.values, None))
 
     def __call__(self, source: PETSc.Vec) -> PETSc.Vec:
         self._scatter.scatter(source, self.values)
@@ -108,10 +112,12 @@ class Gather:
 class _Product:
     """The context of a PETSc matrix. Complex entries take half the memory of their real form."""
 
-    def __init__(self, patch: Patch, matrix: Sparse, like: PETSc.Vec, owner: Owner) -> None:
-        self._rows, self._gather = patch.own_rows(matrix), None
-        if patch.layout.comm.size > 1:
-            self._gather = Gather(patch.numbers, width_of(matrix), like, owner)
+    def __init__(
+        self, subdomain: Subdomain, matrix: Sparse, like: PETSc.Vec, lifetime: Lifetime
+    ) -> None:
+        self._rows, self._gather = subdomain.own_rows(matrix), None
+        if subdomain.layout.comm.size > 1:
+            self._gather = Gather(subdomain.numbers, width_of(matrix), like, lifetime)
 
     def mult(self, matrix: PETSc.Mat, factor: PETSc.Vec, product: PETSc.Vec) -> None:
         values = (self._gather(factor) if self._gather else factor).array_r

@@ -7,14 +7,14 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from evodg.runtime.arrays import Floats, Indices, Mask
-from evodg.solvers.ownership import Owner
+from evodg.solvers.lifetime import Lifetime
 from evodg.solvers.system import StageSystem
 
 
 class Layout:
     """This rank's share of the unknowns in space: `count` of `size`, from number `first` on."""
 
-    def __init__(self, space: fem.FunctionSpace, constrained: Mask, owner: Owner) -> None:
+    def __init__(self, space: fem.FunctionSpace, constrained: Mask, lifetime: Lifetime) -> None:
         numbering, block = space.dofmap.index_map, space.dofmap.index_map_bs
         self.comm: MPI.Comm = space.mesh.comm
         self.dimension: int = space.mesh.topology.dim
@@ -28,7 +28,7 @@ class Layout:
             dofs = part.dofmap.list.ravel()
             self.field[dofs[dofs < self.count]] = number
         self._parallel = self.comm.size > 1
-        self._owner = owner
+        self._lifetime = lifetime
         self._products: dict[tuple[int, int], tuple[PETSc.Mat, PETSc.Mat]] = {}
 
     def total(self, values: np.ndarray) -> np.ndarray:
@@ -54,9 +54,9 @@ class Layout:
         key = (matrix.handle, len(rows))
         if key not in self._products:
             sizes = ((self.count, self.size), (PETSc.DECIDE, len(rows)))
-            factor = self._owner.keep(PETSc.Mat().createDense(sizes, comm=self.comm))
+            factor = self._lifetime.keep(PETSc.Mat().createDense(sizes, comm=self.comm))
             factor.setUp().assemble()
-            self._products[key] = factor, self._owner.keep(matrix.matMult(factor))
+            self._products[key] = factor, self._lifetime.keep(matrix.matMult(factor))
         factor, product = self._products[key]
         factor.getDenseArray()[:] = rows.T
         return matrix.matMult(factor, product).getDenseArray(readonly=True).T

@@ -8,9 +8,9 @@ from petsc4py import PETSc
 from evodg.runtime.arrays import Floats
 from evodg.solvers.cycles import cycle
 from evodg.solvers.layout import Layout
-from evodg.solvers.ownership import Owner
-from evodg.solvers.patch import Patch, Sparse, index_set, with_diagonal
+from evodg.solvers.lifetime import Lifetime
 from evodg.solvers.refinement import NotConverged
+from evodg.solvers.subdomain import Sparse, Subdomain, index_set, with_diagonal
 
 # Of two fields in a first-order system, multigrid takes the one that comes first here.
 _SOBOLEV_SPACES = ("H1", "HCurl", "L2", "HDiv")
@@ -23,43 +23,50 @@ class Multigrid:
     Axelsson and others: its eigenvalues lie in [1/2, 1] if A and |B| are semi-definite.
     """
 
-    def __init__(self, patch: Patch, matrix: Sparse, like: PETSc.Vec, owner: Owner) -> None:
-        layout = patch.layout
+    def __init__(
+        self, subdomain: Subdomain, matrix: Sparse, like: PETSc.Vec, lifetime: Lifetime
+    ) -> None:
+        layout = subdomain.layout
         self._layout = layout
         self._imaginary = None
         if np.iscomplexobj(matrix):
-            trace = layout.total(matrix.diagonal()[patch.owned].imag.sum())
+            trace = layout.total(matrix.diagonal()[subdomain.owned].imag.sum())
             self._sign = 1.0 if trace >= 0 else -1.0
             imaginary = self._sign * matrix.imag
             matrix = with_diagonal(matrix.real + imaginary)
             imaginary.eliminate_zeros()
-            self._imaginary = owner.keep(patch.distribute(imaginary))
-        whole = self._whole = owner.keep(patch.distribute(matrix))
-        self._factor, self._product = map(owner.keep, whole.createVecs())
+            self._imaginary = lifetime.keep(subdomain.distribute(imaginary))
+        whole = self._whole = lifetime.keep(subdomain.distribute(matrix))
+        self._factor, self._product = map(lifetime.keep, whole.createVecs())
 
         main = _main_fields(layout)
         others = ~np.isin(layout.field, main)
-        diagonal = matrix.diagonal()[patch.owned]
+        diagonal = matrix.diagonal()[subdomain.owned]
         if layout.largest(others & (diagonal == 0)):
             raise NotConverged("multigrid cannot eliminate a field that has no mass term")
         self._lumped = others / np.where(others, diagonal, 1.0)
         self._eliminates = len(main) < len(layout.spaces)
-        self._cycles = [self._cycle(patch, whole, field, others, owner) for field in main]
+        self._cycles = [self._cycle(subdomain, whole, field, others, lifetime) for field in main]
 
     def _cycle(
-        self, patch: Patch, whole: PETSc.Mat, field: int, others: np.ndarray, owner: Owner
+        self,
+        subdomain: Subdomain,
+        whole: PETSc.Mat,
+        field: int,
+        others: np.ndarray,
+        lifetime: Lifetime,
     ) -> Callable[[Floats, Floats], None]:
         """A function that puts the field's part of a solution into its second argument."""
-        layout = patch.layout
+        layout = subdomain.layout
         space, dofs = layout.spaces[field], np.arange(layout.count)
         if len(layout.spaces) > 1:
             space, in_parent = space.collapse()
             count = space.dofmap.index_map.size_local * space.dofmap.index_map_bs
             dofs = np.ravel(in_parent)[:count].astype(np.intp)
-        with Owner() as scratch:
+        with Lifetime() as scratch:
             own = scratch.keep(index_set(layout.first + dofs, layout.comm))
             own.setBlockSize(space.dofmap.index_map_bs)
-            reduced = owner.keep(whole.createSubMatrix(own, own))
+            reduced = lifetime.keep(whole.createSubMatrix(own, own))
             if self._eliminates:
                 rest = scratch.keep(index_set(layout.first + np.flatnonzero(others), layout.comm))
                 back = scratch.keep(whole.createSubMatrix(own, rest))
@@ -69,11 +76,11 @@ class Multigrid:
                 forth.diagonalScale(lumped)
                 reduced.axpy(-1.0, scratch.keep(back.matMult(forth)))
             # Multigrid knows the smooth modes of the original unknowns, not of the scaled ones.
-            rows, columns = _unscaling(patch, dofs)
-            solution, rhs = map(owner.keep, reduced.createVecs())
+            rows, columns = _unscaling(subdomain, dofs)
+            solution, rhs = map(lifetime.keep, reduced.createVecs())
             rhs.array[:], solution.array[:] = rows, columns
             reduced.diagonalScale(rhs, solution)
-        inverse = cycle(reduced, space, owner)
+        inverse = cycle(reduced, space, lifetime)
 
         def solve(values: Floats, result: Floats) -> None:
             rhs.array[:] = rows * values[dofs]
@@ -113,12 +120,12 @@ def _main_fields(layout: Layout) -> list[int]:
     return [field for field, name in enumerate(names) if name == best]
 
 
-def _unscaling(patch: Patch, dofs: np.ndarray) -> tuple[Floats, Floats]:
+def _unscaling(subdomain: Subdomain, dofs: np.ndarray) -> tuple[Floats, Floats]:
     """Row and column factors that undo the equilibration on one field, but for a constant."""
-    layout = patch.layout
+    layout = subdomain.layout
     free = ~layout.constrained[dofs]
     factors = []
-    for scales in (patch.rows[dofs], patch.columns[dofs]):
+    for scales in (subdomain.rows[dofs], subdomain.columns[dofs]):
         total, count = layout.total(np.array([scales.sum(), free.sum()]))
         factors.append(np.where(free, total / max(count, 1) / np.where(free, scales, 1.0), 1.0))
     return factors[0], factors[1]

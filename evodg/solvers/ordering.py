@@ -8,8 +8,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import minimum_spanning_tree
 
 from evodg.runtime.arrays import Indices
-from evodg.solvers.ownership import Owner
-from evodg.solvers.patch import Sparse, serial_matrix
+from evodg.solvers.lifetime import Lifetime
+from evodg.solvers.subdomain import Sparse, serial_matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +34,7 @@ class Ordering:
 
 
 def _dissection(graph: Sparse) -> Indices:
-    with Owner() as scratch:
+    with Lifetime() as scratch:
         # METIS gives a fifth less fill than PETSc's own dissection, but is slow to start.
         use_metis = graph.shape[0] > 1000 and PETSc.Sys.hasExternalPackage("metis")
         pattern = scratch.keep(serial_matrix(graph))

@@ -11,8 +11,8 @@ from evodg.solvers.factors import Factoriser
 from evodg.solvers.incomplete import IncompleteLU
 from evodg.solvers.krylov import KrylovMethod
 from evodg.solvers.layout import Layout
+from evodg.solvers.lifetime import Lifetime
 from evodg.solvers.multigrid import Multigrid
-from evodg.solvers.ownership import Owner
 from evodg.solvers.refinement import Inverse
 from evodg.solvers.system import StageSystem
 
@@ -28,7 +28,7 @@ class Plan:
 
     method: str
     description: str
-    build: Callable[[StageSystem, Owner], Inverse]
+    build: Callable[[StageSystem, Lifetime], Inverse]
     price: float
     max_sweeps: int = 60
 

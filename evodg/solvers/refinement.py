@@ -11,7 +11,7 @@ from evodg.errors import SolverError
 from evodg.runtime.arrays import Floats
 from evodg.solvers.layout import Layout
 from evodg.solvers.norms import Norms
-from evodg.solvers.patch import MainTerm
+from evodg.solvers.subdomain import MainTerm
 from evodg.solvers.system import StageSystem
 
 _DEPTH = 10

@@ -14,7 +14,7 @@ from evodg.solvers import dense
 from evodg.solvers.block import checked_options
 from evodg.solvers.keeper import Counts, Keeper
 from evodg.solvers.layout import Layout
-from evodg.solvers.ownership import Owner
+from evodg.solvers.lifetime import Lifetime
 from evodg.solvers.plans import Plan, plans
 from evodg.solvers.scaling import Singular
 from evodg.solvers.system import StageSystem
@@ -51,8 +51,8 @@ class SlabSolver:
                 "Leave out one of the two."
             )
         self.method = self._requested = "block" if self._options else method
-        self._owner, self._counts = Owner(), Counts()
-        self._layout = Layout(space, constrained, self._owner)
+        self._lifetime, self._counts = Lifetime(), Counts()
+        self._layout = Layout(space, constrained, self._lifetime)
         # The errors of many slabs add up, so each gets a hundredth of the tolerance.
         self._target = min(max(tol / 100, 1e-15), 1e-8)
         if self._layout.size <= _SMALL and method != "iterative" and not self._options:
@@ -187,7 +187,7 @@ class SlabSolver:
     def close(self) -> None:
         """Free the factors and the PETSc objects. Collective."""
         self._give_up(failures=0)
-        self._owner.close()
+        self._lifetime.close()
 
 
 def _slab(system: StageSystem) -> str:

@@ -10,8 +10,8 @@ from scipy import sparse
 from evodg.runtime.arrays import Floats, Indices
 from evodg.runtime.parallel import anywhere
 from evodg.solvers.layout import Layout
+from evodg.solvers.lifetime import Lifetime
 from evodg.solvers.norms import Norms
-from evodg.solvers.ownership import Owner
 from evodg.solvers.scaling import Singular, equilibrate, reciprocal, stage_scales
 from evodg.solvers.schur import dominant
 
@@ -37,19 +37,19 @@ class MainTerm(NamedTuple):
     rest: float
 
 
-class Patch:
+class Subdomain:
     """The matrices on the owned unknowns and all their neighbours. Collective throughout.
 
-    `numbers` are the patch's unknowns, in increasing order, and `owned` is a slice of them.
+    `numbers` are the subdomain's unknowns, in increasing order, and `owned` is a slice of them.
     `terms` holds R M C for each matrix M, where the diagonal R and C are `rows` and `columns`
     on the owned unknowns. Both are zero at the constrained ones.
     """
 
     def __init__(
-        self, layout: Layout, matrices: Sequence[PETSc.Mat], couplings: Floats, owner: Owner
+        self, layout: Layout, matrices: Sequence[PETSc.Mat], couplings: Floats, lifetime: Lifetime
     ) -> None:
         self.layout = layout
-        self._cut_out(matrices, owner)
+        self._cut_out(matrices, lifetime)
         self.field = self.extend(layout.field).astype(np.intp)
         self.constrained = self.extend(layout.constrained) > 0
 
@@ -72,7 +72,7 @@ class Patch:
             term.data *= right[term.indices]
             term.eliminate_zeros()
 
-    def _cut_out(self, matrices: Sequence[PETSc.Mat], owner: Owner) -> None:
+    def _cut_out(self, matrices: Sequence[PETSc.Mat], lifetime: Lifetime) -> None:
         layout = self.layout
         first, stop = layout.first, layout.first + layout.count
         self.numbers, self.owned = np.arange(first, stop), slice(0, layout.count)
@@ -82,20 +82,23 @@ class Patch:
             return
         outside = [np.flatnonzero((t.indices < first) | (t.indices >= stop)) for t in self.terms]
         columns = [term.indices[entries] for term, entries in zip(self.terms, outside, strict=True)]
-        rim = np.unique(np.concatenate(columns))
-        before = int(np.searchsorted(rim, first))
-        self.numbers = np.concatenate([rim[:before], self.numbers, rim[before:]])
+        overlap = np.unique(np.concatenate(columns))
+        before = int(np.searchsorted(overlap, first))
+        self.numbers = np.concatenate([overlap[:before], self.numbers, overlap[before:]])
         self.owned = slice(before, before + layout.count)
-        wanted, wanted_rim = owner.keep(index_set(self.numbers)), owner.keep(index_set(rim))
+        wanted, wanted_overlap = (
+            lifetime.keep(index_set(self.numbers)),
+            lifetime.keep(index_set(overlap)),
+        )
         for i, (matrix, own) in enumerate(zip(matrices, self.terms, strict=True)):
             indices = own.indices + (before - first)
             indices[outside[i]] = np.searchsorted(self.numbers, columns[i])
             own = Sparse((own.data, indices, own.indptr), (layout.count, len(self.numbers)))
-            fetched = local_rows(owner.keep(matrix.createSubMatrices(wanted_rim, wanted)[0]))
+            fetched = local_rows(lifetime.keep(matrix.createSubMatrices(wanted_overlap, wanted)[0]))
             self.terms[i] = sparse.vstack([fetched[:before], own, fetched[before:]], format="csr")
-        self._whole = owner.keep(matrices[0].createVecRight())
-        self._part = owner.keep(PETSc.Vec().createSeq(len(self.numbers), comm=PETSc.COMM_SELF))
-        self._scatter = owner.keep(PETSc.Scatter().create(self._whole, wanted, self._part, None))
+        self._whole = lifetime.keep(matrices[0].createVecRight())
+        self._part = lifetime.keep(PETSc.Vec().createSeq(len(self.numbers), comm=PETSc.COMM_SELF))
+        self._scatter = lifetime.keep(PETSc.Scatter().create(self._whole, wanted, self._part, None))
 
     def extend(self, values: np.ndarray) -> Floats:
         """Values at the owned unknowns, completed by those at their neighbours."""
@@ -115,7 +118,7 @@ class Patch:
         return self._whole.array.copy()
 
     def own_rows(self, matrix: Sparse) -> Sparse:
-        """The owned rows of a patch's `matrix`, which share its memory."""
+        """The owned rows of a subdomain's `matrix`, which share its memory."""
         starts = matrix.indptr[self.owned.start : self.owned.stop + 1]
         entries = slice(starts[0], starts[-1])
         csr = (matrix.data[entries], matrix.indices[entries], starts - starts[0])
@@ -161,7 +164,7 @@ class Patch:
         return total
 
     def distribute(self, matrix: Sparse, width: int = 1) -> PETSc.Mat:
-        """The PETSc matrix of a patch's `matrix`, which has `width` rows for each unknown."""
+        """The PETSc matrix of a subdomain's `matrix`, which has `width` rows for each unknown."""
         start, stop = self.owned.start, self.owned.stop
         starts = matrix.indptr[width * start : width * stop + 1]
         entries = slice(starts[0], starts[-1])

@@ -12,7 +12,7 @@ T = TypeVar("T", bound=PETSc.Object)
 _serial_numbers = itertools.count()
 
 
-class Owner(ExitStack):
+class Lifetime(ExitStack):
     """Destroys what it keeps when it is closed, in the same order on all ranks."""
 
     def keep(self, item: T) -> T:
