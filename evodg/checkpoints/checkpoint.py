@@ -12,7 +12,6 @@ import numpy as np
 from evodg.checkpoints import fingerprint
 from evodg.checkpoints.file import CheckpointFile
 from evodg.errors import CheckpointError, InputError, KernelError
-from evodg.runtime.arguments import whole_number
 from evodg.runtime.arrays import State
 from evodg.scheme.slab import Slab
 from evodg.scheme.stepping import Stepper
@@ -30,7 +29,7 @@ class Checkpoint:
             raise InputError(
                 f'checkpoint must be the path of a file, such as "run.ckpt", not {path!r}.'
             )
-        self.every = whole_number("checkpoint_every", every, at_least=1)
+        self.every = every
         self.file = CheckpointFile(Path(path).expanduser(), comm)
         self._comm = comm
         self._saved = self.file.read_manifest()

@@ -17,6 +17,7 @@ import numpy as np
 from evodg.errors import CheckpointError
 from evodg.runtime.arrays import State
 from evodg.runtime.parallel import on_root, together
+from evodg.runtime.paths import check_writable, draft_of
 
 FORMAT = 1
 _KIND = "evodg checkpoint"
@@ -28,19 +29,15 @@ class CheckpointFile:
 
     def __init__(self, path: Path, comm: MPI.Comm) -> None:
         self.path = path
-        self._draft = path.with_name(path.name + ".partial")
+        self._draft = draft_of(path)
         self._comm = comm
         self._large = pkl5.Intracomm(comm)  # Its messages may exceed 2 GiB.
 
     def check_writable(self) -> None:
         """Collective."""
-
-        def touch() -> None:
-            self.path.parent.mkdir(parents=True, exist_ok=True)
-            self._draft.touch()
-            self._draft.unlink()
-
-        on_root(self._comm, f"Writing the checkpoint {self.path}", touch, CheckpointError)
+        on_root(
+            self._comm, "Writing the checkpoint", lambda: check_writable(self.path, CheckpointError)
+        )
 
     def read_manifest(self) -> dict[str, Any] | None:
         """None if there is no file. Collective."""

@@ -9,6 +9,9 @@ from typing import TypeVar
 
 from mpi4py import MPI
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from evodg.errors import EvodgError
 
 T = TypeVar("T")
@@ -27,7 +30,7 @@ def together(comm: MPI.Comm, task: str, kind: type[EvodgError] = EvodgError) -> 
     except Exception as error:
         cause = error
     own = comm.size if cause is None else comm.rank
-    first_failed = own if comm.size == 1 else comm.allreduce(own, op=MPI.MIN)
+    first_failed = int(reduced(comm, own, MPI.MIN))
     if first_failed == comm.size:
         return
     if isinstance(cause, EvodgError):
@@ -51,7 +54,26 @@ def on_root(
 
 def anywhere(comm: MPI.Comm, condition: object) -> bool:
     """Whether `condition` is true on some rank. Collective."""
-    return bool(condition) if comm.size == 1 else comm.allreduce(bool(condition), op=MPI.LOR)
+    return bool(reduced(comm, 1 if condition else 0, MPI.MAX))
+
+
+def reduced(comm: MPI.Comm, values: ArrayLike, operation: MPI.Op = MPI.SUM) -> np.ndarray:
+    """The sum of `values` over the ranks, or their maximum or minimum, as floats. Collective."""
+    result = np.array(values, dtype=float, order="C")
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, result, operation)
+    return result
+
+
+def from_root(comm: MPI.Comm, values: ArrayLike) -> np.ndarray:
+    """The `values` of rank 0, as floats. Collective.
+
+    Nodes with other processors round differently, so no branch may rest on a rank's own result.
+    """
+    result = np.array(values, dtype=float, order="C")
+    if comm.size > 1:
+        comm.Bcast(result)
+    return result
 
 
 def abort_on_lone_errors() -> None:

@@ -20,7 +20,7 @@ def draft_of(path: Path) -> Path:
     return path.with_name(f".{path.name}.draft")
 
 
-def check_writable(path: Path) -> None:
+def check_writable(path: Path, kind: type[FileError] = FileError) -> None:
     """Make the folder of `path`, and refuse if the file could not be written. It is not touched."""
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -29,7 +29,7 @@ def check_writable(path: Path) -> None:
         draft_of(path).write_bytes(b"")
         draft_of(path).unlink()
     except OSError as error:
-        raise FileError(f"Cannot write {path}: {error.strerror}. Choose another path.") from error
+        raise kind(f"Cannot write {path}: {error.strerror}. Choose another path.") from error
 
 
 def replace_content(path: Path, content: bytes) -> None:

@@ -11,6 +11,7 @@ from evodg.history.fast import MIN_TOL, FastHistory
 from evodg.kernels.base import BaseKernel
 from evodg.problem.problem import Problem
 from evodg.runtime.arrays import Floats, State, nest, unnest
+from evodg.runtime.parallel import from_root
 from evodg.runtime.resources import check_storage
 from evodg.runtime.stats import Stats, Stopwatch
 from evodg.scheme.equations import SlabEquations, Trial
@@ -164,7 +165,8 @@ class Stepper:
         error = self._estimator.relative_error(trial, before, steps.is_fresh(interval.start))
         # No shorter step would lower the part of the estimate that is rounding.
         noise = rounding_noise(interval.rule) * self._memory.amplification(interval, steps.start)
-        if accepted := steps.accepts(interval, error / (steps.request.tol + noise)):
+        share = float(from_root(self.problem.comm, error / (steps.request.tol + noise)))
+        if accepted := steps.accepts(interval, share):
             self._estimator.accept(trial.stages)
         return accepted
 

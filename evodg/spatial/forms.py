@@ -10,7 +10,7 @@ from dolfinx import fem
 
 from evodg.errors import InputError
 from evodg.runtime import compat
-from evodg.runtime.parallel import together
+from evodg.runtime.parallel import anywhere, together
 
 
 def compile_form(name: str, form: ufl.Form, comm: MPI.Comm) -> fem.Form:
@@ -65,4 +65,4 @@ class Inputs:
         if not self._arrays:
             return False
         before, self._seen = self._seen, [array.tobytes() for array in self._arrays]
-        return comm.allreduce(before != self._seen, op=MPI.LOR)
+        return anywhere(comm, before != self._seen)

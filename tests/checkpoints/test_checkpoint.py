@@ -181,7 +181,7 @@ def test_a_full_disk_keeps_the_last_good_checkpoint(saved, tmp_path, monkeypatch
 
 
 def test_an_unwritable_path_fails_before_the_first_step(saved):
-    with pytest.raises(CheckpointError, match="Writing the checkpoint"):
+    with pytest.raises(CheckpointError, match="Cannot write .*run.ckpt"):
         evodg.march(wave.problem(), TIMES, checkpoint=saved / "run.ckpt")
 
 
