@@ -82,6 +82,8 @@ class Run:
             if self._comm.size == 1 or isinstance(error, EvodgError | SystemExit):
                 stepper.close()
             raise
+        finally:
+            stepper.warn()
         stepper.close()
         if self._comm.rank == 0 and logger.isEnabledFor(logging.INFO):
             logger.info("Reached t = %g.\n%s", stepper.grid[-1], stepper.stats())

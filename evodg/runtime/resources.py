@@ -14,6 +14,7 @@ from petsc4py import PETSc
 from threadpoolctl import ThreadpoolController
 
 from evodg.errors import InputError
+from evodg.runtime.parallel import reduced
 
 _GIB = 2**30
 _parallel_runs = itertools.count(1)
@@ -21,11 +22,9 @@ _parallel_runs = itertools.count(1)
 
 def check_storage(comm: MPI.Comm, numbers: int, purpose: str, cure: str) -> None:
     """Refuse to store so many numbers on this rank if they do not fit its node. Collective."""
-    if comm.allreduce(8 * numbers) < _GIB / 8:
+    if reduced(comm, 8 * numbers) < _GIB / 8:
         return
-    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    need, have = node.allreduce(8 * numbers), _node_memory()
-    node.Free()
+    need, have = _sum_on_node(comm, 8 * numbers), node_memory()
     _, need, have = max(comm.allgather((need / have, need, have)))
     if need > 0.9 * have:
         raise InputError(
@@ -34,16 +33,34 @@ def check_storage(comm: MPI.Comm, numbers: int, purpose: str, cure: str) -> None
         )
 
 
-def _node_memory() -> int:
-    """The physical memory, or less where a container or a scheduler sets a limit."""
+def total_memory(comm: MPI.Comm) -> float:
+    """The bytes for data that are spread evenly: the smallest share of a rank, for all ranks."""
+    return comm.size * float(reduced(comm, node_memory() / _sum_on_node(comm, 1), MPI.MIN))
+
+
+def node_memory(root: Path = Path("/")) -> int:
+    """The physical memory, or less where a container or a scheduler limits a control group."""
     limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
-    root, own = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
-    group = Path(own.read_text().strip().rpartition(":/")[2] if own.exists() else "")
-    files = [root / folder / "memory.max" for folder in (group, *group.parents)]
-    for file in (*files, root / "memory/memory.limit_in_bytes"):
-        if os.access(file, os.R_OK) and (text := file.read_text().strip()).isdigit():
-            limits.append(int(text))
+    own = root / "proc/self/cgroup"
+    for line in own.read_text().splitlines() if own.exists() else ():
+        _, controllers, group = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        # Version 1 mounts each controller apart. Version 2 names none.
+        mount = root / "sys/fs/cgroup" / controllers
+        name = "memory.limit_in_bytes" if controllers else "memory.max"
+        inner = Path(group.lstrip("/"))
+        for file in (mount / folder / name for folder in (inner, *inner.parents)):
+            if os.access(file, os.R_OK) and (text := file.read_text().strip()).isdigit():
+                limits.append(int(text))
     return min(limits)
+
+
+def _sum_on_node(comm: MPI.Comm, value: float) -> float:
+    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    total = float(reduced(node, value))
+    node.Free()
+    return total
 
 
 def collect_garbage(comm: MPI.Comm) -> None:

@@ -93,7 +93,7 @@ class SlabEquations:
             return None
         with self._stopwatch("solve"):
             impulse = np.outer(rule.nodes[0] * rule.lift, defect)
-            return self._solver.solve(system, impulse, np.zeros_like(stages))
+            return self._solver.solve(system, impulse, np.zeros_like(stages), is_solution=False)
 
     def _check_finite(self, values: Floats, interval: Interval) -> None:
         if anywhere(self._assembly.comm, not np.isfinite(values).all()):

@@ -1,5 +1,6 @@
 """The numerical choices of a run, checked."""
 
+import difflib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +10,9 @@ from evodg.history.fast import MIN_TOL
 from evodg.runtime.arguments import one_of, real_number, whole_number
 from evodg.solvers.solver import METHODS
 from evodg.temporal.radau import MAX_DEGREE
+
+_FAMILIES = ("ksp_", "pc_", "mat_", "sub_", "mg_", "fieldsplit_", "redundant_", "telescope_")
+_COMMON = ("ksp_type", "ksp_rtol", "ksp_atol", "ksp_max_it", "pc_type", "pc_factor_mat_solver_type")
 
 
 @dataclass(frozen=True)
@@ -28,10 +32,11 @@ class Settings:
         object.__setattr__(self, "tol", real_number("tol", self.tol, above=0, below=1))
         one_of("history", self.history, ("auto", "direct", "fast"))
         one_of("solver", self.solver, METHODS)
-        if not isinstance(self.petsc_options, Mapping | None):
+        object.__setattr__(self, "petsc_options", _checked_options(self.petsc_options))
+        if self.petsc_options and self.solver not in ("auto", "block"):
             raise InputError(
-                'petsc_options must be a dictionary such as {"pc_factor_mat_solver_type": '
-                f'"superlu_dist"}}, not {self.petsc_options!r:.80}.'
+                f"petsc_options apply to the block system, so they exclude solver={self.solver!r}. "
+                "Leave out one of the two."
             )
         if self.history == "fast" and self.tol < MIN_TOL:
             raise InputError(
@@ -50,3 +55,21 @@ class Settings:
         # Compression holds some hundred vectors itself, and costs a little at each step.
         vectors = steps * (self.q + 1)
         return "direct" if vectors <= 200 or (steps < 1000 and vectors * unknowns < 1e6) else "fast"
+
+
+def _checked_options(options: Any) -> dict[str, Any] | None:
+    """`petsc_options` as a dictionary, with names that have no leading dash."""
+    if options is None:
+        return None
+    if not isinstance(options, Mapping) or not all(isinstance(name, str) for name in options):
+        raise InputError(
+            'petsc_options must be a dictionary such as {"pc_factor_mat_solver_type": '
+            f'"superlu_dist"}}, not {options!r:.80}.'
+        )
+    checked = {name.lstrip("-"): value for name, value in options.items()}
+    for name in checked:
+        close = difflib.get_close_matches(name, _COMMON, n=1, cutoff=0.9)
+        if not name.startswith(_FAMILIES) or " " in name or close not in ([], [name]):
+            hint = f"Did you mean {close[0]!r}?" if close else "Names start like 'ksp_' or 'pc_'."
+            raise InputError(f"petsc_options has {name!r}, which is no option of a solver. {hint}")
+    return checked

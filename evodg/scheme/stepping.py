@@ -100,6 +100,10 @@ class Stepper:
             self.problem.set_time(interval.end)
             yield self.last
 
+    def warn(self) -> None:
+        """Tell what the user must know of the slabs so far. Does not communicate."""
+        self._solver.warn_of_rounding(self.problem.names)
+
     def slab(self, index: int, stages: Floats) -> Slab:
         """Slab number `index` of the past, with these stage values."""
         return Slab(index, self._interval(index), stages, space=self.problem.space)

@@ -1,5 +1,4 @@
-"""The stage system of a slab, and its solvers.
+"""Solves Σ C ⊗ M, the linear system of a slab's stages.
 
-`solver` chooses among approximate inverses (`block`, `decoupled`), `refinement` corrects what
-they neglect, and `renewal` decides how long one is kept.
+`acceptance` alone decides whether an answer will do. All else only chooses how to get there.
 """

@@ -27,3 +27,10 @@ class Lifetime(ExitStack):
             database[name] = value
             self.callback(database.delValue, name)
         solver.setFromOptions()
+
+    def preconditioner(self, matrix: PETSc.Mat, options: Mapping[str, Any]) -> PETSc.PC:
+        """A PC for `matrix` that is configured, and not yet set up."""
+        preconditioner = self.keep(PETSc.PC().create(matrix.comm))
+        preconditioner.setOperators(matrix)
+        self.configure(preconditioner, options)
+        return preconditioner

@@ -3,6 +3,7 @@
 import numpy as np
 
 from evodg.runtime.arrays import Floats, State
+from evodg.runtime.parallel import from_root, reduced
 from evodg.solvers.layout import Layout
 
 _ORDER = 5
@@ -26,7 +27,7 @@ class Predictor:
         gram = np.empty((count, count))
         gram[1:, 1:] = self._gram[: count - 1, : count - 1]
         products = np.array([np.vdot(difference, other) for other in self._differences])
-        gram[0] = gram[:, 0] = self._layout.total(products)
+        gram[0] = gram[:, 0] = reduced(self._layout.comm, products)
         self._gram = gram
 
     def improve(self, guess: Floats) -> Floats:
@@ -34,7 +35,7 @@ class Predictor:
         gram = self._gram
         if len(gram) < 2 or not (np.isfinite(gram).all() and gram.diagonal().min() > 1e-250):
             return guess
-        shares = np.linalg.lstsq(gram[1:, 1:], gram[1:, 0], rcond=1e-13)[0]
+        shares = from_root(self._layout.comm, np.linalg.lstsq(gram[1:, 1:], gram[1:, 0], 1e-13)[0])
         if shares @ gram[1:, 0] < 0.9 * gram[0, 0]:
             return guess
         improved = guess.copy()

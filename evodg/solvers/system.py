@@ -1,11 +1,25 @@
-"""The linear system of one slab."""
+"""The linear system of one slab, and its action on stage values."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
+from evodg.errors import SolverError
 from evodg.runtime.arrays import Floats
+from evodg.runtime.parallel import from_root
+from evodg.solvers.layout import Layout
+from evodg.solvers.lifetime import Lifetime
+from evodg.spatial.matrices import distributed, local_rows
+
+
+class NotConverged(SolverError):
+    """A method that does not solve this system in the iterations that it is allowed."""
+
+
+class Singular(SolverError):
+    """A matrix that is singular to working precision."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,16 +37,74 @@ class StageSystem:
     matrices: tuple[PETSc.Mat, ...]
     varying: tuple[PETSc.Mat, ...] = ()
 
+
+class Magnitude(NamedTuple):
+    """|M| entry by entry, and its row sums over the columns of each component."""
+
+    matrix: PETSc.Mat
+    row_sums: Floats
+
+
+class Operator:
+    """K = Σ_l couplings[l] ⊗ matrices[l] for one system after another. Collective throughout.
+
+    `version` changes whenever K may have. `strength[c, i]` is the sum of |K| in a row of the
+    unknown i, over the columns of the component c.
+    """
+
+    system: StageSystem
+    strength: Floats
+
+    def __init__(self, layout: Layout, lifetime: Lifetime) -> None:
+        self.layout, self.version = layout, 0
+        self.couplings: Floats = np.zeros(0)
+        self.magnitudes: list[Magnitude] = []
+        self._lifetime, self._slab = lifetime, lifetime.enter_context(Lifetime())
+
     @property
     def stages(self) -> int:
-        return len(self.varying) or len(self.couplings[0])
+        return self.couplings.shape[1]
 
     @property
-    def all_matrices(self) -> tuple[PETSc.Mat, ...]:
-        return (*self.matrices, *self.varying)
+    def matrices(self) -> tuple[PETSc.Mat, ...]:
+        return (*self.system.matrices, *self.system.varying)
 
-    @property
-    def all_couplings(self) -> Floats:
-        """One coupling for each of `all_matrices`, stacked."""
-        own_stage = map(np.diag, np.eye(len(self.varying)))
-        return np.array([*self.couplings, *own_stage], dtype=float)
+    def update(self, system: StageSystem) -> None:
+        """Stand for `system`, with the couplings of rank 0, so that all ranks decide alike."""
+        own_stage = map(np.diag, np.eye(len(system.varying)))
+        couplings = from_root(self.layout.comm, [*system.couplings, *own_stage])
+        if not np.isfinite(couplings).all():
+            raise SolverError("it has values that are not finite")
+        self.system = system
+        if not system.varying and np.array_equal(couplings, self.couplings):
+            return
+        self.couplings, self.version = couplings, self.version + 1
+        self._slab.close()
+        fixed = self.magnitudes[: len(system.matrices)]
+        fixed = fixed or [self._magnitude(matrix, self._lifetime) for matrix in system.matrices]
+        self.magnitudes = fixed + [self._magnitude(m, self._slab) for m in system.varying]
+        # Unlike its rows, the diagonal of a coupling stays moderate at large ρτ.
+        weights = np.abs(np.diagonal(couplings, axis1=1, axis2=2)).mean(axis=1)
+        self.strength = sum(w * m.row_sums for w, m in zip(weights, self.magnitudes, strict=True))
+
+    def __call__(self, values: Floats) -> Floats:
+        """K times `values`, with zeros in the constrained rows."""
+        multiply, system, product = self.layout.multiply, self.system, np.zeros_like(values)
+        for coupling, matrix in zip(self.couplings, system.matrices, strict=False):
+            product += coupling @ multiply(matrix, values)
+        for stage, matrix in enumerate(system.varying):
+            product[stage] += multiply(matrix, values[stage])
+        product *= self.layout.free
+        return product
+
+    def gross(self, values: Floats) -> Floats:
+        """|K| times the largest stage of |values|: what each row adds up, before it cancels."""
+        largest = np.abs(values).max(axis=0)
+        terms = [self.layout.multiply(m.matrix, largest).copy() for m in self.magnitudes]
+        return np.abs(self.couplings).sum(axis=2).T @ terms
+
+    def _magnitude(self, matrix: PETSc.Mat, lifetime: Lifetime) -> Magnitude:
+        layout = self.layout
+        magnitude = lifetime.keep(distributed(abs(local_rows(matrix)), layout.comm))
+        sums = [layout.multiply(magnitude, columns).copy() for columns in layout.components]
+        return Magnitude(magnitude, np.array(sums))

@@ -50,7 +50,7 @@ class Assembly:
         self._fixed_inputs = Inputs(*fixed)
         self._pool: dict[int, list[PETSc.Mat]] = {}
         self._load = None if problem.F is None else Load(problem, problem.F)
-        self.multiply = Multiplier((self._fixed_matrices() or [self._varying_pool(0)[0]])[0])
+        self.multiply = Multiplier(self.comm, self.size)
 
     @property
     def is_varying(self) -> bool:
@@ -109,7 +109,7 @@ class Assembly:
             )
 
     def close(self) -> None:
-        self.multiply.close()
+        self.multiply.destroy()
         for matrix in self._fixed_matrices() + sum(self._pool.values(), []):
             matrix.destroy()
 

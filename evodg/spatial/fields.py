@@ -1,5 +1,7 @@
 """The fields of a function space, and its coefficients as plain arrays."""
 
+from collections.abc import Callable
+
 from mpi4py import MPI
 
 import numpy as np
@@ -21,13 +23,44 @@ def is_mixed(space: fem.FunctionSpace) -> bool:
     return space.ufl_element().is_mixed
 
 
+class FieldMap:
+    """The one map from this rank's unknowns to the quantities that they stand for.
+
+    Attributes:
+        spaces: The innermost fields. Those of a nested mixed space count one by one.
+        named: For each of them, the part of the whole space that the user's name refers to.
+        innermost: For each owned unknown, its number among `spaces`.
+        component: The same, with the components of vectors and tensors counted apart.
+        field_of: For each component, its number among `spaces`.
+    """
+
+    def __init__(self, space: fem.FunctionSpace) -> None:
+        self.spaces = _parts(space, is_mixed)
+        self.named = [int(part.component()[0]) if is_mixed(space) else 0 for part in self.spaces]
+        self.component: Indices = np.zeros(owned_size(space), dtype=np.intp)
+        field_of: list[int] = []
+        for number, field in enumerate(self.spaces):
+            for part in _parts(field, lambda part: part.num_sub_spaces > 0):
+                dofs = part.dofmap.list.ravel()
+                self.component[dofs[dofs < len(self.component)]] = len(field_of)
+                field_of.append(number)
+        self.field_of: Indices = np.array(field_of)
+        self.innermost: Indices = self.field_of[self.component]
+
+
+def _parts(
+    space: fem.FunctionSpace, is_split: Callable[[fem.FunctionSpace], bool]
+) -> list[fem.FunctionSpace]:
+    if not is_split(space):
+        return [space]
+    return [part for i in range(space.num_sub_spaces) for part in _parts(space.sub(i), is_split)]
+
+
 def field_dofs(space: fem.FunctionSpace) -> list[Indices]:
-    """The owned dofs of each field. A space that is not mixed is one field."""
-    size = owned_size(space)
-    if not is_mixed(space):
-        return [np.arange(size)]
-    dofs = [np.unique(space.sub(i).dofmap.list) for i in range(space.num_sub_spaces)]
-    return [own[own < size] for own in dofs]
+    """The owned dofs of each field that has a name. A space that is not mixed is one field."""
+    fields = FieldMap(space)
+    named = np.array(fields.named)[fields.innermost]
+    return [np.flatnonzero(named == number) for number in range(fields.named[-1] + 1)]
 
 
 def field_maxima(values: Floats, fields: list[Indices], comm: MPI.Comm) -> Floats:

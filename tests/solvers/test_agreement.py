@@ -20,7 +20,6 @@ from solvers.cases import (
 
 import evodg
 from evodg.solvers.solver import SlabSolver
-from evodg.solvers.substitution import LevelledFactors
 from evodg.solvers.system import StageSystem
 
 TOLERANCES = {"auto": 1e-12, "decoupled": 1e-12, "iterative": 1e-10}
@@ -55,7 +54,7 @@ def test_any_couplings_against_numpy(stages, solver):
     constrained = np.arange(size) % 6 == 0
     rhs, guess = random.normal(size=(2, stages, size))
 
-    whole, loads = sum(map(np.kron, system.all_couplings, dense)), rhs.ravel().copy()
+    whole, loads = sum(map(np.kron, [*couplings, *map(np.diag, np.eye(stages))], dense)), rhs.ravel().copy()
     fixed = np.tile(constrained, stages)
     whole[fixed], loads[fixed] = np.eye(stages * size)[fixed], guess.ravel()[fixed]
 
@@ -101,19 +100,6 @@ def test_a_field_without_mass_is_accurate_at_extreme_steps(end, solver):
     problem = first_order(mass=(1, 0), damping=(0, 1), memory=SINGULAR_KERNELS, clock=0)
     runs = [evodg.solve(problem, UNIFORM * end, q=2, solver=s) for s in (solver, "block")]
     assert distance(*runs) < 1e-10
-
-
-@pytest.mark.parametrize("name", ["wave", "singular M0", "Maxwell", "stiff memory"])
-def test_substitution_by_levels(name, monkeypatch):
-    """Large problems take this path. If its answers were wrong, MUMPS would step in."""
-    monkeypatch.setattr("evodg.solvers.factors._SYMMETRY_PAYS", 0)
-    monkeypatch.delattr("evodg.solvers.factors.Mumps")
-    calls, substitute = [], LevelledFactors.solve
-    monkeypatch.setattr(LevelledFactors, "solve", lambda *a: calls.append(1) or substitute(*a))
-    problem, times, options = CASES[name]()
-    solution = evodg.solve(problem, times, solver="decoupled", **options)
-    assert len(calls) >= solution.stats.iterations
-    assert distance(solution, reference(name)) < 1e-12
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,137 @@
+"""Sparse direct solvers for the matrix of one stage, or of a complex pair of stages."""
+
+import itertools
+from functools import partial
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+from scipy.sparse.linalg import splu
+
+from evodg.errors import SolverError
+from evodg.runtime.arrays import Floats, Indices
+from evodg.runtime.parallel import anywhere, reduced
+from evodg.solvers.lifetime import Lifetime
+from evodg.solvers.preconditioners.scaling import Equilibration, Product, real_form
+from evodg.solvers.system import NotConverged, Singular
+from evodg.spatial.matrices import Multiplier, Sparse, distributed
+
+MUMPS = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 50}
+_PETSC_LU = {
+    "pc_type": "lu",
+    "pc_factor_mat_solver_type": "petsc",
+    "pc_factor_mat_ordering_type": "natural",
+}
+
+_SMALLEST_PIVOT = 1e-5  # Below it, an equilibrated matrix needs pivoting, which spoils the order.
+_METIS_FROM = 1000  # METIS gives a fifth less fill than PETSc's dissection, but is slow to start.
+_SYMMETRIC = 1e-10  # What rounding may leave between uᵀKv and vᵀKu.
+_SIGNS_TRIED = 1024  # All that eleven fields have.
+_MUMPS_SINGULAR = (-6, -10)
+_MUMPS_NEEDS_ROOM = (-8, -9, -14, -15, -17, -20)
+_MUMPS_ATTEMPTS = 6  # Each has four times the spare room of the last.
+
+
+class SerialLU:
+    """Factors on one rank, in one order for a whole run: PETSc's if real, and SuperLU's if complex.
+
+    Where fronts are small, either substitutes two or three times as fast as MUMPS.
+    """
+
+    def __init__(self) -> None:
+        self._order: Indices | None = None
+
+    def __call__(self, scales: Equilibration, matrix: Sparse, lifetime: Lifetime) -> Product:
+        if np.abs(matrix.diagonal()).min() < _SMALLEST_PIVOT:
+            raise NotConverged("the matrix needs pivoting")
+        order = self._order = _dissection(matrix) if self._order is None else self._order
+        back, ordered, kind = np.argsort(order), matrix[order][:, order], matrix.dtype
+        if np.iscomplexobj(matrix):
+            substitute = _superlu(ordered)
+        else:
+            operator = lifetime.keep(distributed(ordered, PETSc.COMM_SELF))
+            factors = lifetime.preconditioner(operator, _PETSC_LU)
+            factorise(factors, operator, MPI.COMM_SELF)
+            substitute = partial(scales.layout.multiply.apply, factors.apply)
+        return lambda rhs: substitute(rhs.view(kind).take(order)).take(back).view(float)
+
+
+def _dissection(matrix: Sparse) -> Indices:
+    use_metis = matrix.shape[0] > _METIS_FROM and PETSc.Sys.hasExternalPackage("metis")
+    with Lifetime() as scratch:
+        graph = scratch.keep(distributed(Sparse(abs(matrix) + abs(matrix.T)), PETSc.COMM_SELF))
+        rows, _ = map(scratch.keep, graph.getOrdering("metisnd" if use_metis else "nd"))
+        return rows.getIndices().astype(np.intp)
+
+
+def _superlu(matrix: Sparse) -> Product:
+    options = {"diag_pivot_thresh": _SMALLEST_PIVOT / 10, "options": {"SymmetricMode": True}}
+    try:
+        # The transpose is in SuperLU's column format, and transposed solves are the faster.
+        return partial(splu(matrix.T, "NATURAL", relax=1, **options).solve, trans="T")
+    except RuntimeError as error:
+        raise Singular("a pivot is zero") from error
+    except MemoryError as error:
+        raise SolverError("SuperLU has run out of memory") from error
+
+
+def mumps(scales: Equilibration, matrix: Sparse, lifetime: Lifetime) -> Product:
+    """MUMPS on the real form of the matrix, as LDLᵀ if signs for the fields make it symmetric."""
+    layout, width = scales.layout, 1 + np.iscomplexobj(matrix)
+    signs = _symmetrising_signs(scales)
+    options = MUMPS if signs is None else MUMPS | {"pc_type": "cholesky"}
+    signs = np.outer(np.ones(layout.count) if signs is None else signs, [1, -1][:width]).ravel()
+    rows = real_form(matrix).tocsr() if width == 2 else matrix
+    rows.data *= np.repeat(signs, np.diff(rows.indptr))
+    operator = lifetime.keep(distributed(rows, layout.comm, width))
+    operator.setOption(PETSc.Mat.Option.SYMMETRIC, options is not MUMPS)
+    factors = lifetime.preconditioner(operator, options)
+    factorise(factors, operator, layout.comm)
+    vectors = lifetime.keep(Multiplier(layout.comm, len(signs)))
+    return lambda rhs: vectors.apply(factors.apply, signs * rhs)
+
+
+def _symmetrising_signs(scales: Equilibration) -> Floats | None:
+    """Signs for the rows, one for each field, that make uᵀKv = vᵀKu for random u and v, if any."""
+    layout, field = scales.layout, scales.layout.fields.innermost
+    count = len(layout.fields.spaces)
+    terms = list(zip(scales.sizes, scales.operator.matrices, strict=True))
+
+    def by_fields(u: Floats, v: Floats) -> Floats:
+        parts = [scales.columns * v * (field == number) for number in range(count)]
+        images = [sum(size * layout.multiply(m, part) for size, m in terms) for part in parts]
+        return reduced(
+            layout.comm, [np.bincount(field, scales.rows * u * i, count) for i in images]
+        ).T
+
+    u, v = layout.free * layout.noise(2)
+    forth, back = by_fields(u, v), by_fields(v, u).T
+    for others in itertools.islice(itertools.product((-1.0, 1.0), repeat=count - 1), _SIGNS_TRIED):
+        signs = np.array([1.0, *others])
+        if np.all(np.abs(signs[:, None] * forth - back * signs) <= _SYMMETRIC * np.abs(forth)):
+            return signs[field]
+    return None
+
+
+def factorise(factors: PETSc.PC, operator: PETSc.Mat, comm: MPI.Comm) -> None:
+    """Set up a factorisation, giving MUMPS more room where pivoting needs it. Collective."""
+    database = PETSc.Options(factors.getOptionsPrefix())
+    factors.setUp()
+    for _ in range(_MUMPS_ATTEMPTS):
+        if _mumps_status(factors) not in _MUMPS_NEEDS_ROOM:
+            break
+        database["mat_mumps_icntl_14"] = 4 * database.getInt("mat_mumps_icntl_14") + 20
+        factors.reset()
+        factors.setFailedReason(0)
+        factors.setOperators(operator)
+        factors.setUp()
+    if (status := _mumps_status(factors)) < 0 and status not in _MUMPS_SINGULAR:
+        raise SolverError(f"MUMPS stopped with INFOG(1) = {status} (-13 is a lack of memory)")
+    if anywhere(comm, factors.getFailedReason()):
+        raise Singular("a pivot is zero")
+
+
+def _mumps_status(factors: PETSc.PC) -> int:
+    is_mumps = factors.getFactorSolverType() == "mumps"
+    return factors.getFactorMatrix().getMumpsInfog(1) if is_mumps else 0
