@@ -11,8 +11,9 @@ EPSILON = float(np.finfo(float).eps)
 
 # The residual of the best values that doubles can hold is computed as up to two EPSILON.
 _ROUNDING = 4 * EPSILON
-# The errors of many slabs may add up, so each gets this share of the tolerance at most.
-_SLAB_SHARE = 0.01
+_UNDERFLOW = float(np.finfo(float).tiny) / EPSILON  # Smaller numbers have lost digits.
+# Only the worst pattern of signs has the full gain, so a slab may use this multiple of its share.
+_WORST_CASE = 10
 # A field that is zero, or entries that are mere rounding, must not leave a row without a scale.
 _WEAKEST = 1e-10
 
@@ -24,33 +25,26 @@ class Sensitivity(NamedTuple):
     gains: Floats
 
 
-class Residual(NamedTuple):
-    """The values that left this `vector` are accepted if `excess` is at most 1."""
-
-    vector: Floats
-    rounding: Floats
-    excess: float
-
-
 def measure(
     operator: Operator, rhs: Floats, values: Floats, tol: float, known: Sensitivity | None
-) -> Residual:
-    """The true residual, and the largest ratio of one of its rows to what is allowed there.
+) -> tuple[Floats, float]:
+    """The true residual, and its largest ratio to what its row allows. A ratio to 1 is accepted.
 
-    Each row is held to its own scale: to the rounding of its terms, plus a share of the weakest
-    field that acts in it. So no stiff row, region or large field can hide another, in any units.
-    That share is at the level of rounding too, unless the sensitivity of this very matrix is
-    `known`, and shows that more moves no field by `tol`.
+    Each row is held to its own scale: it allows the rounding of its terms, and a share of the
+    weakest field that acts in it. So no stiff row, region or large field can hide another, in any
+    units. That share is rounding too, unless the sensitivity of this very matrix is `known`: then
+    it is `tol`, or as much less as it takes to keep the error of each field near `tol`.
     """
     layout = operator.layout
-    vector = rhs - operator(values)
+    residual = rhs - operator(values)
     sizes = layout.sizes(values)
     forces = operator.strength * sizes[:, None]
     weakest = np.where(operator.strength > 0, forces, np.inf).min(axis=0)
     weakest = np.maximum(weakest, _WEAKEST * forces.sum(axis=0))
-    gross = operator.gross(values)
-    allowed = _ROUNDING * (gross + weakest) + np.finfo(float).tiny / EPSILON
+    allowed = _ROUNDING * weakest + _UNDERFLOW
     if known is not None:
         harmless = np.divide(sizes, known.gains, where=known.gains > 0, out=sizes + np.inf).min()
-        allowed += tol * np.minimum(_SLAB_SHARE * weakest, harmless / known.rows)
-    return Residual(vector, EPSILON * gross, layout.largest(vector / allowed))
+        allowed = allowed + tol * np.minimum(weakest, _WORST_CASE * harmless / known.rows)
+    if (excess := layout.largest(residual / allowed)) > 1:
+        excess = layout.largest(residual / (allowed + _ROUNDING * operator.gross(values)))
+    return residual, excess

@@ -3,11 +3,12 @@
 import numpy as np
 
 from evodg.runtime.arrays import Floats
-from evodg.solvers.acceptance import measure
+from evodg.solvers.acceptance import EPSILON
 from evodg.solvers.iteration import Iteration
 from evodg.solvers.system import Operator
 
 UNCERTAIN = 1e-8  # The relative error that the user is told of.
+_ROUNDING = EPSILON / 4  # The mean error of rounding one number.
 _CHANGE = 10  # A row that has grown or shrunk by this factor calls for a new estimate.
 _RESOLVED = 100  # A field that never exceeds its error so many times is zero, to rounding.
 
@@ -35,8 +36,7 @@ class Conditioning:
         if not self._has_changed() and self._count.bit_count() > 1:
             return
         self._strength = operator.strength.sum(axis=0)
-        residual = measure(operator, rhs, values, 0.0, None)
-        hidden = np.maximum(np.abs(residual.vector), residual.rounding / 4)
+        hidden = np.maximum(np.abs(rhs - operator(values)), _ROUNDING * operator.gross(values))
         errors = np.full_like(sizes, np.inf)
         if known := iteration.sensitivity:
             errors = self._by_field(known.gains) * layout.largest(known.rows * hidden * layout.free)

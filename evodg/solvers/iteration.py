@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from evodg.runtime.arrays import Floats
 from evodg.runtime.parallel import reduced
-from evodg.solvers.acceptance import Sensitivity, measure
+from evodg.solvers.acceptance import EPSILON, Sensitivity, measure
 from evodg.solvers.lifetime import Lifetime
 from evodg.solvers.plans import Plan
 from evodg.solvers.preconditioners.scaling import Equilibration
@@ -18,8 +18,9 @@ from evodg.spatial.matrices import Multiplier
 
 _RESTART = 30  # Flexible GMRES holds twice as many vectors.
 _CORRECTIONS = 12  # One or two are usual. Rows that are very small take some more.
-_AIM = 0.2  # A correction aims at this share of the allowed residual, so as not to fall short.
-_ACCURACY = (1e-10, 1e-2)  # The most and the least that one correction lowers the residual by.
+_AIM = 0.3  # A correction aims at this share of the allowed residual, so as not to fall short.
+_ACCURACY = (1e-13, 1e-2)  # The most and the least that one correction lowers the residual by.
+_QUICK = 0.01  # A correction that lowers the excess by less than this factor is a slow one.
 _COLLAPSE = 1e-3  # A field that one correction shrinks by this factor may well be zero.
 # Noise has about N^(-1/2) of its length in each mode, and the first solve must reach them all.
 _PROBES = ((1e-5, 1e-3), (1e-2, 1e-1))  # The accuracy to ask for, and the true one to expect.
@@ -36,14 +37,14 @@ class Iteration:
     def __init__(self, operator: Operator, plan: Plan, lifetime: Lifetime) -> None:
         layout = operator.layout
         self.built_for, self._version = operator.system, operator.version
-        self._operator, self._layout = operator, layout
+        self._operator, self._layout, self._plan = operator, layout, plan
         scales = Equilibration(operator)
         self._rows = scales.rows / scales.stages[:, None]
         self._precondition = plan.build(scales, lifetime)
-        self.count = self.budget = 0  # Applications of the preconditioner, and their limit.
+        self.count = self._budget = 0  # Applications of the preconditioner, and their limit.
         self._ksp, self._lifetime = None, lifetime
 
-        self.budget = plan.iterations
+        self._budget = plan.iterations
         response, is_solved = self.response(1 / self._rows)
         if not is_solved and layout.largest(response / scales.columns) > _SINGULAR:
             raise Singular("rounding alone decides its solution")
@@ -60,32 +61,33 @@ class Iteration:
         """That of the present system, if it is the one that was tried."""
         return None if self.is_stale else self._sensitivity
 
-    @property
-    def is_exact(self) -> bool:
-        return self._precondition.is_exact and not self.is_stale
-
     def refine(self, rhs: Floats, values: Floats, tol: float, budget: int) -> None:
         """Correct `values` in place until they are accepted, in at most `budget` iterations."""
         operator, layout = self._operator, self._layout
-        self.count, self.budget = 0, budget
-        if self.is_exact:  # Its correction needs no target.
-            vector, excess = rhs - operator(values), math.inf
+        self.count, self._budget, tol = 0, budget, tol * self._plan.share
+        # Factors for this very system need no GMRES, for as long as they gain digits quickly.
+        is_plain = self._plan.is_direct and not self.is_stale
+        if is_plain:
+            residual, excess = rhs - operator(values), math.inf
         else:
-            vector, _, excess = measure(operator, rhs, values, tol, self.sensitivity)
-        for number in range(_CORRECTIONS):
-            before = layout.sizes(values)
-            values += self._solve(vector, float(np.clip(_AIM / max(excess, 1), *_ACCURACY)))
+            residual, excess = measure(operator, rhs, values, tol, self.sensitivity)
+        for _ in range(_CORRECTIONS):
+            sizes, before = layout.sizes(values), excess
+            accuracy = float(np.clip(_AIM / max(excess, 1), *_ACCURACY))
+            self.count += is_plain
+            values += self._precondition(residual) if is_plain else self._solve(residual, accuracy)
             # No correction makes a field exactly zero, and nothing else is accepted for it.
-            collapsed = layout.sizes(values) < _COLLAPSE * before
+            collapsed = layout.sizes(values) < _COLLAPSE * sizes
             if collapsed.any():
                 values[:, collapsed[layout.fields.component] & layout.free] = 0.0
-            vector, rounding, excess = measure(operator, rhs, values, tol, self.sensitivity)
+            residual, excess = measure(operator, rhs, values, tol, self.sensitivity)
             if excess <= 1:
                 return
-            if self.count >= self.budget or not math.isfinite(excess):
+            if self.count >= self._budget or not math.isfinite(excess):
                 break
-            if number > 0:  # The rounding of large rows would distract from the small ones.
-                vector[np.abs(vector) <= rounding] = 0.0
+            if excess > _QUICK * before:  # The rounding of large rows may distract from small ones.
+                is_plain = False
+                residual[np.abs(residual) <= EPSILON * operator.gross(values)] = 0.0
         raise NotConverged(f"the residual stays {excess:.1e} times as large as is allowed")
 
     def response(self, residual: Floats) -> tuple[Floats, bool]:
@@ -107,14 +109,11 @@ class Iteration:
         return math.sqrt(reduced(self._layout.comm, np.vdot(scaled, scaled)))
 
     def _solve(self, rhs: Floats, accuracy: float) -> Floats:
-        if self.is_exact:
-            self.count += 1
-            return self._precondition(rhs)
         size = self._layout.largest(self._rows * rhs)
         if not 0 < size < math.inf:
             return np.zeros_like(rhs)
         ksp = self._ksp = self._ksp or self._fgmres()
-        ksp.setTolerances(rtol=accuracy, max_it=max(self.budget - self.count, 1))
+        ksp.setTolerances(rtol=accuracy, max_it=max(self._budget - self.count, 1))
         solution = self._vectors.apply(ksp.solve, self._rows * rhs / size)
         self.count += ksp.getIterationNumber()
         return size * solution.reshape(rhs.shape)
@@ -149,6 +148,6 @@ class Iteration:
         if gained <= ksp.rtol:
             return _REASONS.CONVERGED_RTOL
         if share >= 0.2 and not gained <= ksp.rtol ** (share / 2):
-            self.count = self.budget
+            self.count = self._budget
             return _REASONS.DIVERGED_MAX_IT
         return _REASONS.ITERATING

@@ -9,13 +9,12 @@ from typing import Any
 from evodg.runtime.resources import total_memory
 from evodg.solvers.layout import Layout
 from evodg.solvers.lifetime import Lifetime
-from evodg.solvers.preconditioners import Preconditioner
 from evodg.solvers.preconditioners.block import Block, Dense
 from evodg.solvers.preconditioners.decoupled import Decoupled, SpatialMethod
 from evodg.solvers.preconditioners.factors import SerialLU, mumps
 from evodg.solvers.preconditioners.incomplete import IncompleteLU
 from evodg.solvers.preconditioners.multigrid import Multigrid
-from evodg.solvers.preconditioners.scaling import Equilibration
+from evodg.solvers.preconditioners.scaling import Equilibration, Product
 
 _DENSE_ROWS = 256  # Up to here sparse matrices are mere overhead.
 # By dimension, the unknowns in space up to which the serial factors are faster than MUMPS's,
@@ -38,21 +37,27 @@ class Plan:
 
     method: str
     description: str
-    build: Callable[[Equilibration, Lifetime], Preconditioner]
+    build: Callable[[Equilibration, Lifetime], Product]
     price: float
     iterations: int
+    is_direct: bool = True
+
+    @property
+    def share(self) -> float:
+        """A slab's share of the tolerance. GMRES's errors have no fixed sign, and add up slowly."""
+        return 0.01 if self.is_direct else 0.1
 
 
 def plans(layout: Layout, stages: int, method: str, options: Mapping[str, Any]) -> list[Plan]:
     """What to try for the user's `method`. Each plan takes over where the one before it fails."""
     size, dimension, ranks = layout.size, layout.dimension, layout.comm.size
     # Nested dissection: the work of factorising over that of solving, fitted to measurements.
-    price = max(30.0, {1: 0.0, 2: 0.25 * size ** (1 / 2), 3: 0.07 * size ** (2 / 3)}[dimension])
+    price = max(30.0, {1: 0.0, 2: 0.3 * size ** (1 / 2), 3: 0.07 * size ** (2 / 3)}[dimension])
 
     def block(price: float) -> list[Plan]:
         tool = "the given petsc_options" if options else "MUMPS"
         build = partial(Block, options, list(options))
-        return [Plan("block", f"all stages in one matrix, with {tool}", build, price, 60)]
+        return [Plan("block", f"all stages in one matrix, with {tool}", build, price, 60, not options)]
 
     def factors(iterations: int) -> list[Plan]:
         is_modest = ranks == 1 and size <= _SERIAL_UP_TO[dimension]
@@ -60,8 +65,8 @@ def plans(layout: Layout, stages: int, method: str, options: Mapping[str, Any]) 
         return [decoupled("decoupled", *tool, price, iterations) for tool in tools]
 
     def decoupled(method: str, name: str, tool: SpatialMethod, price: float, most: int) -> Plan:
-        build = partial(Decoupled, tool, method == "decoupled")
-        return Plan(method, f"decoupled stages, with {name}", build, price, most)
+        build = partial(Decoupled, tool)
+        return Plan(method, f"decoupled stages, with {name}", build, price, most, method == "decoupled")
 
     def iterative(ilu: int, multigrid: int) -> list[Plan]:
         tools = [

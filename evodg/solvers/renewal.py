@@ -5,15 +5,18 @@ from dataclasses import dataclass
 
 @dataclass
 class Renewal:
-    """Renews once the iterations `wasted` on an old preconditioner cost as much as a new one."""
+    """The iterations that one preconditioner has taken: for its own system, and since."""
 
-    fresh: int = 0  # the iterations that it took for its own system
-    fewest: int = 10**6  # and the fewest for another
-    wasted: int = 0
+    fresh: int = 0
+    slabs: int = 0
+    total: int = 0
+    last: int = 0
 
-    def record(self, iterations: int, is_drifting: bool) -> None:
-        """Count a solve with the old preconditioner."""
-        self.fewest = min(self.fewest, iterations)
-        # While the system drifts, a new one is old after a slab too. One more is mere scatter.
-        fair = self.fewest + 1 if is_drifting else self.fresh
-        self.wasted += max(iterations - fair, 0)
+    def record(self, iterations: int) -> None:
+        self.slabs, self.total, self.last = self.slabs + 1, self.total + iterations, iterations
+
+    def is_due(self, price: float, is_drifting: bool) -> bool:
+        """Whether a new one, which costs `price` iterations, would pay."""
+        if is_drifting:  # It would age as this one has, so compare with the mean over a lifetime.
+            return self.last * (self.slabs + 1) >= price + self.fresh + self.total
+        return self.total - self.slabs * self.fresh >= price

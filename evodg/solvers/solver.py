@@ -17,7 +17,6 @@ from evodg.solvers.iteration import Iteration
 from evodg.solvers.layout import Layout
 from evodg.solvers.lifetime import Lifetime
 from evodg.solvers.plans import Plan, plans
-from evodg.solvers.prediction import Predictor
 from evodg.solvers.renewal import Renewal
 from evodg.solvers.system import NotConverged, Operator, Singular, StageSystem
 
@@ -54,7 +53,7 @@ class SlabSolver:
         self._layout = Layout(space, constrained, self._lifetime)
         self._operator = Operator(self._layout, self._lifetime)
         self._factors = self._lifetime.enter_context(Lifetime())
-        self._conditioning, self._predictor = Conditioning(self._operator), Predictor(self._layout)
+        self._conditioning = Conditioning(self._operator)
         is_cheap = self._layout.size <= _SMALL and method != "iterative" and not self._options
         self._tol = 0.0 if is_cheap else min(tol, _LOOSEST)
         self._plans: list[Plan] = []
@@ -77,17 +76,11 @@ class SlabSolver:
         try:
             with np.errstate(over="ignore", invalid="ignore"):
                 self._operator.update(system)
-                iteration = self._iteration
-                predicts = is_solution and not (iteration and iteration.is_exact)
-                values = (self._predictor.improve(guess) if predicts else guess) / unit
-                rhs = rhs * layout.free / unit
+                values, rhs = guess / unit, rhs * layout.free / unit
                 iteration = self._follow_plans(rhs, values, version != self._operator.version)
                 if is_solution:
                     self._conditioning.observe(iteration, rhs, values, unit)
-                values *= unit
-                if predicts:
-                    self._predictor.record(values - guess)
-                return values
+                return unit * values
         except SolverError as error:
             self._turn_to(0)
             raise SolverError(self._advice(system, error)) from None
@@ -114,12 +107,12 @@ class SlabSolver:
         """Keep the preconditioner for as long as that pays."""
         iteration = self._iteration or self._build()
         plan = self._plans[self._failures]
-        if iteration.is_stale and self._renewal.wasted < plan.price:
+        if iteration.is_stale and not self._renewal.is_due(plan.price, is_drifting):
             guess = values.copy()
             with suppress(NotConverged):
                 budget = min(self._renewal.fresh + plan.price, plan.iterations)
                 self._iterate(iteration, rhs, values, int(budget))
-                self._renewal.record(iteration.count, is_drifting)
+                self._renewal.record(iteration.count)
                 return iteration
             values[:] = guess
         if iteration.is_stale:
@@ -192,7 +185,7 @@ class SlabSolver:
         state = {"counts": np.array([self.factorisations, self.iterations])}
         if self._iteration:
             slabs = self._iteration.built_for, self._operator.system
-            state |= self._predictor.state() | {
+            state |= {
                 "choice": np.array([METHODS.index(self._requested), self._failures]),
                 "failed_step": np.array(self._failed_step),
                 "slabs": np.array([(slab.start, slab.end) for slab in slabs]),
@@ -210,7 +203,6 @@ class SlabSolver:
             if last != built_for:
                 self._operator.update(system_for(*last))
             self._renewal = Renewal(*map(int, state["renewal"]))
-            self._predictor.restore(state)
         self.factorisations, self.iterations = map(int, state["counts"])
 
     def close(self) -> None:

@@ -87,15 +87,6 @@ def test_factors_are_renewed_once_a_new_step_has_come_to_stay():
     assert stats.iterations < 3 * 45
 
 
-def test_prediction_saves_sweeps_and_costs_no_accuracy(monkeypatch):
-    monkeypatch.setattr("evodg.solvers.solver._SMALL", 0)
-    problem, times = first_order(memory=SINGULAR_KERNELS), evodg.graded(1, 64, 1.5)
-    predicted = solve(problem, times)
-    monkeypatch.setattr("evodg.solvers.prediction.Predictor.improve", lambda self, guess: guess)
-    assert predicted.stats.iterations < 0.9 * solve(problem, times).stats.iterations
-    assert distance(predicted, solve(problem, times, solver="block")) < 1e-10
-
-
 def test_sweeps_stop_at_the_rounding_floor_of_an_ill_conditioned_matrix():
     """Without walls, the constant mode makes the condition number about 1e9."""
     problem = diffusion(square(12), mass=1e-6, memory=SINGULAR_KERNELS[1], walls=False)

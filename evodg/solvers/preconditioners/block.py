@@ -44,9 +44,9 @@ class Block:
         matrix = distributed(scales.combination(scales.couplings), layout.comm, stages)
         self._ksp = ksp = lifetime.keep(PETSc.KSP().create(layout.comm))
         ksp.setOperators(lifetime.keep(matrix))
-        self.is_exact = options.get("pc_type", "lu") in ("lu", "cholesky")
+        is_direct = options.get("pc_type", "lu") in ("lu", "cholesky")
         defaults = (
-            MUMPS | {"ksp_type": "preonly"} if self.is_exact else {"ksp_rtol": _INNER_ACCURACY}
+            MUMPS | {"ksp_type": "preonly"} if is_direct else {"ksp_rtol": _INNER_ACCURACY}
         )
         try:
             lifetime.configure(ksp, {**defaults, **options})
@@ -56,7 +56,7 @@ class Block:
                     own = np.flatnonzero(np.repeat(layout.fields.innermost, stages) == field)
                     rows = lifetime.keep(index_set(stages * layout.first + own, layout.comm))
                     preconditioner.setFieldSplitIS((str(field), rows))
-            if self.is_exact:
+            if is_direct:
                 factorise(preconditioner, matrix, layout.comm)
             if unconfirmed:  # Only after a solve has PETSc read all that it will.
                 self(layout.noise(stages))
@@ -85,8 +85,6 @@ class Block:
 
 class Dense:
     """LAPACK's LU of a few unknowns on one rank."""
-
-    is_exact = True
 
     def __init__(self, scales: Equilibration, lifetime: Lifetime) -> None:
         free, stages = scales.layout.free, scales.stages[:, None]

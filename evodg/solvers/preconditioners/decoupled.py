@@ -1,5 +1,6 @@
-"""The stage system, solved by back substitution in the Schur basis of its main coupling."""
+"""The stage system, solved by back substitution in a basis that triangularises its main coupling."""
 
+import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -14,6 +15,8 @@ from evodg.spatial.matrices import Sparse
 # Makes the solver for one real or complex matrix, which takes a complex vector as its real view.
 SpatialMethod = Callable[[Equilibration, Sparse, Lifetime], Product]
 
+_WELL_CONDITIONED = 15  # Up to q = 2, the eigenvectors of Radau's derivative are.
+_WEAK = 1e-3  # A tie so much weaker than the main one does not repay a product in each iteration.
 _DOUBLE_ROOT = 1e8  # A 2 × 2 block whose corners differ by more has a double real eigenvalue.
 
 
@@ -25,18 +28,19 @@ class Decoupled:
     """
 
     def __init__(
-        self, method: SpatialMethod, is_direct: bool, scales: Equilibration, lifetime: Lifetime
+        self, method: SpatialMethod, scales: Equilibration, lifetime: Lifetime
     ) -> None:
         operator, layout = scales.operator, scales.layout
         stages, identity = operator.stages, np.eye(operator.stages)
         couplings = scales.couplings.copy()
         couplings[len(operator.system.matrices) :] = identity / stages
+        # What is no multiple of the identity ties the stages together.
         means = np.trace(couplings, axis1=1, axis2=2)[:, None, None] / stages
-        ties = np.linalg.norm(couplings - means * identity, axis=(1, 2))
-        is_tied = [not np.array_equal(c, c[0, 0] * identity) for c in couplings]
-        main = couplings[np.argmax(ties * _shares(scales))]
+        shares = _shares(scales)
+        ties = shares * np.linalg.norm(couplings - means * identity, axis=(1, 2))
+        main = couplings[np.argmax(ties)]
         # LAPACK may order and sign the basis differently on another processor.
-        basis, widths = (from_root(layout.comm, part) for part in _schur_basis(main))
+        basis, widths = (from_root(layout.comm, part) for part in _stage_basis(main))
         self._blocks = [slice(i, i + int(width)) for i, width in enumerate(widths) if width]
         inverse = np.linalg.inv(basis)
         forms = inverse @ couplings @ basis
@@ -44,12 +48,10 @@ class Decoupled:
             method(scales, scales.combination(_as_numbers(forms[:, block, block])), lifetime)
             for block in self._blocks
         ]
-        self._ties = [
-            tie for *tie, own in zip(forms, operator.matrices, is_tied, strict=True) if own
-        ]
-        self.is_exact = is_direct and (
-            stages == 1 or sum(is_tied) + len(operator.system.varying) < 2
-        )
+        above = np.repeat([block.start for block in self._blocks], widths[widths > 0].astype(int))
+        above = np.linalg.norm(forms * (np.arange(stages)[:, None] < above), axis=(1, 2))
+        is_kept = from_root(layout.comm, shares * above > _WEAK * ties.max())
+        self._ties = list(itertools.compress(zip(forms, operator.matrices, strict=True), is_kept))
         self._multiply = layout.multiply
         self._rows, self._columns = layout.free * scales.rows, layout.free * scales.columns
         self._to_basis, self._from_basis = inverse / scales.stages, scales.stages[:, None] * basis
@@ -79,13 +81,15 @@ def _shares(scales: Equilibration) -> Floats:
     return reduced(layout.comm, shares.sum(axis=1))
 
 
-def _schur_basis(coupling: Floats) -> tuple[Floats, Floats]:
-    """A real Schur basis, and the width of the block that starts at each of its vectors.
+def _stage_basis(coupling: Floats) -> tuple[Floats, Floats]:
+    """Real eigenvectors or Schur vectors, and the width of the block that starts at each of them.
 
-    Each 2 × 2 block has the form [[a, −b], [b, a]], and acts as the number a + ib. Unlike
-    eigenvectors, whose condition is 1e6 at q = 12, the basis is orthogonal but for those scales.
+    Each 2 × 2 block has the form [[a, −b], [b, a]], and acts as the number a + ib. Eigenvectors
+    leave nothing above the blocks, but their condition grows to 1e6 at q = 12.
     """
-    form, basis = linalg.schur(coupling)
+    form, basis = linalg.cdf2rdf(*linalg.eig(coupling))
+    if not np.linalg.cond(basis) < _WELL_CONDITIONED:
+        form, basis = linalg.schur(coupling)
     widths = np.ones(len(form))
     for i in np.flatnonzero(form.diagonal(-1)):
         ratio = abs(form[i + 1, i] / form[i, i + 1])

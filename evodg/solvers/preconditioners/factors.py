@@ -1,7 +1,9 @@
 """Sparse direct solvers for the matrix of one stage, or of a complex pair of stages."""
 
 import itertools
+from collections.abc import Mapping
 from functools import partial
+from typing import Any
 
 from mpi4py import MPI
 
@@ -14,18 +16,16 @@ from evodg.runtime.arrays import Floats, Indices
 from evodg.runtime.parallel import anywhere, reduced
 from evodg.solvers.lifetime import Lifetime
 from evodg.solvers.preconditioners.scaling import Equilibration, Product, real_form
+from evodg.solvers.preconditioners.substitution import LevelledFactors
 from evodg.solvers.system import NotConverged, Singular
 from evodg.spatial.matrices import Multiplier, Sparse, distributed
 
 MUMPS = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 50}
-_PETSC_LU = {
-    "pc_type": "lu",
-    "pc_factor_mat_solver_type": "petsc",
-    "pc_factor_mat_ordering_type": "natural",
-}
+_PETSC = {"pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "natural"}
 
 _SMALLEST_PIVOT = 1e-5  # Below it, an equilibrated matrix needs pivoting, which spoils the order.
 _METIS_FROM = 1000  # METIS gives a fifth less fill than PETSc's dissection, but is slow to start.
+_SYMMETRY_PAYS = 8_000  # Smaller factors stay in the cache, where half their size gains nothing.
 _SYMMETRIC = 1e-10  # What rounding may leave between uᵀKv and vᵀKu.
 _SIGNS_TRIED = 1024  # All that eleven fields have.
 _MUMPS_SINGULAR = (-6, -10)
@@ -46,15 +46,15 @@ class SerialLU:
         if np.abs(matrix.diagonal()).min() < _SMALLEST_PIVOT:
             raise NotConverged("the matrix needs pivoting")
         order = self._order = _dissection(matrix) if self._order is None else self._order
-        back, ordered, kind = np.argsort(order), matrix[order][:, order], matrix.dtype
+        signs = _symmetrising_signs(scales) if len(order) > _SYMMETRY_PAYS else None
+        is_symmetric, kind, back = signs is not None, matrix.dtype, np.argsort(order)
+        signs = np.ones(len(order)) if signs is None else signs
+        ordered = _with_signs(matrix, signs)[order][:, order]
         if np.iscomplexobj(matrix):
-            substitute = _superlu(ordered)
+            substitute = _superlu(ordered, is_symmetric)
         else:
-            operator = lifetime.keep(distributed(ordered, PETSc.COMM_SELF))
-            factors = lifetime.preconditioner(operator, _PETSC_LU)
-            factorise(factors, operator, MPI.COMM_SELF)
-            substitute = partial(scales.layout.multiply.apply, factors.apply)
-        return lambda rhs: substitute(rhs.view(kind).take(order)).take(back).view(float)
+            substitute = _petsc_factors(ordered, _PETSC, is_symmetric, MPI.COMM_SELF, lifetime)
+        return lambda rhs: substitute((signs * rhs.view(kind)).take(order)).take(back).view(float)
 
 
 def _dissection(matrix: Sparse) -> Indices:
@@ -65,31 +65,44 @@ def _dissection(matrix: Sparse) -> Indices:
         return rows.getIndices().astype(np.intp)
 
 
-def _superlu(matrix: Sparse) -> Product:
+def _superlu(matrix: Sparse, is_symmetric: bool) -> Product:
     options = {"diag_pivot_thresh": _SMALLEST_PIVOT / 10, "options": {"SymmetricMode": True}}
     try:
         # The transpose is in SuperLU's column format, and transposed solves are the faster.
-        return partial(splu(matrix.T, "NATURAL", relax=1, **options).solve, trans="T")
+        factors = splu(matrix.T, "NATURAL", relax=1, **options)
     except RuntimeError as error:
         raise Singular("a pivot is zero") from error
     except MemoryError as error:
         raise SolverError("SuperLU has run out of memory") from error
+    if is_symmetric and np.all(np.diff([factors.perm_r, factors.perm_c]) == 1):
+        return LevelledFactors(factors.L, factors.U.diagonal())
+    return partial(factors.solve, trans="T")
 
 
 def mumps(scales: Equilibration, matrix: Sparse, lifetime: Lifetime) -> Product:
     """MUMPS on the real form of the matrix, as LDLᵀ if signs for the fields make it symmetric."""
-    layout, width = scales.layout, 1 + np.iscomplexobj(matrix)
-    signs = _symmetrising_signs(scales)
-    options = MUMPS if signs is None else MUMPS | {"pc_type": "cholesky"}
-    signs = np.outer(np.ones(layout.count) if signs is None else signs, [1, -1][:width]).ravel()
-    rows = real_form(matrix).tocsr() if width == 2 else matrix
+    layout, signs = scales.layout, _symmetrising_signs(scales)
+    is_symmetric, signs = signs is not None, np.ones(layout.count) if signs is None else signs
+    if np.iscomplexobj(matrix):
+        matrix, signs = real_form(matrix).tocsr(), np.outer(signs, [1, -1]).ravel()
+    solve = _petsc_factors(_with_signs(matrix, signs), MUMPS, is_symmetric, layout.comm, lifetime)
+    return lambda rhs: solve(signs * rhs)
+
+
+def _petsc_factors(
+    rows: Sparse, options: Mapping[str, Any], is_symmetric: bool, comm: MPI.Comm, lifetime: Lifetime
+) -> Product:
+    matrix = lifetime.keep(distributed(rows, comm))
+    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, is_symmetric)
+    kind = "cholesky" if is_symmetric else "lu"
+    factors = lifetime.preconditioner(matrix, {**options, "pc_type": kind})
+    factorise(factors, matrix, comm)
+    return partial(lifetime.keep(Multiplier(comm, rows.shape[0])).apply, factors.apply)
+
+
+def _with_signs(rows: Sparse, signs: Floats) -> Sparse:
     rows.data *= np.repeat(signs, np.diff(rows.indptr))
-    operator = lifetime.keep(distributed(rows, layout.comm, width))
-    operator.setOption(PETSc.Mat.Option.SYMMETRIC, options is not MUMPS)
-    factors = lifetime.preconditioner(operator, options)
-    factorise(factors, operator, layout.comm)
-    vectors = lifetime.keep(Multiplier(layout.comm, len(signs)))
-    return lambda rhs: vectors.apply(factors.apply, signs * rhs)
+    return rows
 
 
 def _symmetrising_signs(scales: Equilibration) -> Floats | None:
