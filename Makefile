@@ -8,7 +8,7 @@ export UCX_TLS ?= self,sm,tcp
 
 PY := $(VENV)/bin/python
 
-.PHONY: demo paper test lint bench test-debian
+.PHONY: demo paper test soak lint bench test-debian
 
 demo: $(VENV)/.demo
 	$(PY) -m evodg demo
@@ -18,6 +18,12 @@ paper: $(VENV)/.demo
 
 test: $(VENV)/.dev
 	$(PY) -m pytest $(ARGS)
+
+# Random problems against a plain SciPy solve. COUNT=1 FIRST=17 runs one seed again.
+COUNT ?= 1000
+FIRST ?= 0
+soak: $(VENV)/.dev
+	PYTHONPATH=tests OPENBLAS_NUM_THREADS=1 $(PY) -m differential.soak --count $(COUNT) --first $(FIRST)
 
 lint: $(VENV)/.dev
 	scripts/lint.sh

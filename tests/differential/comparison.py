@@ -1,0 +1,135 @@
+"""Run a case, and judge each of its fields against the reference."""
+
+import logging
+import time
+from contextlib import contextmanager
+from logging.handlers import BufferingHandler
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+import evodg
+from differential import reference
+from differential.problems import build
+from differential.spaces import fields
+from evodg.errors import SolverError
+
+TOLERANCE = 1e-8
+ADMISSION = "ill-conditioned"
+
+
+class Outcome(NamedTuple):
+    """What became of one run. `error` is that of the worst field, or NaN without an answer."""
+
+    seed: int
+    solver: str
+    verdict: str  # "agreed", "said so", "refused" or "FAILED"
+    error: float = np.nan
+    doubt: float = np.nan  # of the reference
+    path: str = "-"
+    unknowns: int = 0
+    seconds: float = 0.0
+    message: str = ""
+
+
+class Run(NamedTuple):
+    values: list | None  # of each field, on rank 0
+    stats: dict | None
+    messages: list[str]  # warnings, and last the error that ended the run
+    error: evodg.EvodgError | None = None
+
+
+def examine(case, comm):
+    """An Outcome for each solver of the case on rank 0, and none on other ranks. Collective."""
+    started = time.perf_counter()
+    setup = build(case, comm)
+    runs = {solver: run(setup, solver=solver) for solver in case.solvers}
+    outcomes = []
+    if comm.rank == 0:
+        problem, times, options = setup if comm.size == 1 else build(case, MPI.COMM_SELF)
+        stages, doubt = reference.solve(problem, times, **options)
+        truth = sample(problem.space, stages)
+        seconds = (time.perf_counter() - started) / len(runs)
+        for solver, result in runs.items():
+            error = np.nan if result.error else worst_error(result.values, truth)
+            judged = (case.seed, solver, verdict(solver, result, error), error, doubt)
+            message = result.messages[-1] if result.messages else ""
+            outcomes.append(Outcome(*judged, _path(result), stages.shape[2], seconds, message))
+    # A blocking barrier would spin, on the core that the reference needs.
+    barrier = comm.Ibarrier()
+    while not barrier.Test():
+        time.sleep(0.01)
+    return outcomes
+
+
+def run(setup, **options):
+    """Collective."""
+    with _warnings() as records:
+        try:
+            solution = evodg.solve(
+                setup.problem, setup.times, keep="all", progress=False, **setup.options, **options
+            )
+        except evodg.EvodgError as error:
+            return Run(None, None, [f"{type(error).__name__}: {error}"], error)
+    values = sample(setup.problem.space, np.array([slab.stages for slab in solution.slabs]))
+    return Run(values, solution.stats, [record.getMessage() for record in records])
+
+
+def verdict(solver, result, error):
+    if result.error and not isinstance(result.error, SolverError):
+        return "FAILED"
+    if any(ADMISSION in message for message in result.messages):
+        return "said so"
+    if result.error and solver == "iterative":
+        return "refused"
+    return "agreed" if error <= TOLERANCE else "FAILED"
+
+
+def worst_error(values, truth):
+    """Each field is measured against its own largest value. One at rest gives no finite error."""
+    pairs = zip(values, truth, strict=True)
+    with np.errstate(all="ignore"):
+        return float(np.max([np.abs(got - true).max() / np.abs(true).max() for got, true in pairs]))
+
+
+def sample(space, stages):
+    """Each field's values [stage, cell, point], whatever the partition and the signs of dofs.
+
+    Collective. Only rank 0 gets them.
+    """
+    domain, whole = space.mesh, fem.Function(space)
+    owned = domain.topology.index_map(domain.topology.dim).size_local
+    numbers = domain.comm.gather(np.array(domain.topology.original_cell_index[:owned]))
+    samples = []
+    for field in fields(whole):
+        element = ("DG", field.ufl_element().embedded_superdegree, field.ufl_shape or None)
+        broken = fem.Function(fem.functionspace(domain, element))
+        dofmap, values = broken.function_space.dofmap, []
+        for stage in stages.reshape(-1, stages.shape[-1]):
+            whole.x.array[: len(stage)] = stage
+            whole.x.scatter_forward()
+            broken.interpolate(field)
+            values.append(broken.x.array.reshape(-1, dofmap.bs)[dofmap.list[:owned]])
+        if parts := domain.comm.gather(np.array(values)):
+            samples.append(np.concatenate(parts, axis=1)[:, np.argsort(np.concatenate(numbers))])
+    return samples
+
+
+def _path(result):
+    if result.stats is None:
+        return "-"
+    return "+".join([result.stats["solver"], result.stats["history"]]).removesuffix("+none")
+
+
+@contextmanager
+def _warnings():
+    handler, logger = BufferingHandler(capacity=10**6), logging.getLogger("evodg")
+    handler.setLevel(logging.WARNING)
+    logger.addHandler(handler)
+    try:
+        yield handler.buffer
+    finally:
+        logger.removeHandler(handler)

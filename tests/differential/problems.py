@@ -1,0 +1,99 @@
+"""From the description of a case to the arguments of `evodg.solve`."""
+
+from typing import NamedTuple
+
+import numpy as np
+from dolfinx import fem
+
+import evodg
+from differential import spaces
+from differential.cases import SIZES
+from differential.coefficients import REGIONS, Medium
+from differential.families import FAMILIES
+from differential.forms import DIRECTION, Forms
+
+
+class Setup(NamedTuple):
+    problem: evodg.Problem
+    times: np.ndarray
+    options: dict
+
+
+def build(case, comm):
+    """The same discrete problem on any communicator. Collective."""
+    family, T = FAMILIES[case.family], case.units.time
+    aspect, layers = SIZES[case.size].aspect, 2
+    cells = spaces.cells_for(family.space, case.degree, case.dim, case.unknowns, aspect, layers)
+    domain = spaces.box(comm, cells, case.units.length)
+    forms = Forms(family.space(domain, case.degree), case.units)
+    x = forms.midpoints()
+    inside = {name: 1.0 * region(x) for name, region in REGIONS.items()}
+    contrast = np.where(inside[case.inclusion], case.contrast, 1.0)
+    equation = family.equation(Medium(contrast, 1 - inside[case.massless], case.rate, case.bulk))
+
+    problem = evodg.Problem(
+        M0=forms.operator(equation.M0, unit=T),
+        M1=_switched(case.switch, forms, equation, inside),
+        A=forms.operator(equation.A | {"wall": case.penalty}),
+        memory=_memory(case.memory, forms, equation, inside),
+        F=_load(case, forms, inside),
+        time=forms.time,
+        bcs=[_dirichlet(case, forms, sides=2 if family.clamped else 1)],
+        initial=_initial(case, forms),
+    )
+    return Setup(problem, T * np.array(case.times), {"q": case.q, "rho": case.rho / T})
+
+
+def _passive(equation, index, factor):
+    name = list(equation.passive)[index % len(equation.passive)]
+    return {name: factor * equation.passive[name]}
+
+
+def _switched(switch, forms, equation, inside):
+    if switch is None:
+        return None
+    weights = {"wall": 1} if switch.place == "wall" else _passive(equation, 0, inside[switch.place])
+    moment = {"off": "before", "on": "after", "smooth": "swing"}[switch.course]
+    return forms.operator(weights, course=forms.course(at=switch.time, **{moment: switch.strength}))
+
+
+def _memory(terms, forms, equation, inside):
+    T, memory = forms.units.time, []
+    for term in terms:
+        weights = _passive(equation, term.block, term.strength * inside[term.region])
+        form = forms.operator(weights, unit=1 if term.derivative else 1 / T)
+        memory.append(evodg.Memory(term.kernel(T), form, term.derivative))
+    if equation.elastic:
+        relaxation = evodg.kernels.Prony([0.3], [0.2 * T], constant=0.7)
+        memory.append(evodg.Memory(relaxation, forms.operator(equation.elastic, unit=1 / T)))
+    return memory
+
+
+def _load(case, forms, inside):
+    source, wall = "source" in case.drives, "wall" in case.drives
+    if not (source or wall):
+        return None
+    course = forms.course(before=0.5, after=0.2, at=0.5, swing=1.0)
+    return forms.load(source * inside["near"], wall * case.penalty, course)
+
+
+def _dirichlet(case, forms, sides):
+    def on_sides(x):
+        return (np.abs(x[:sides]) < 1e-9 * case.units.length).any(axis=0)
+
+    value = forms.boundary_value() if "boundary" in case.drives else None
+    return evodg.Dirichlet(spaces.fields(forms.space)[forms.held], on_sides, value)
+
+
+def _initial(case, forms):
+    """A pulse in the first field, which leaves the far end quiet at first."""
+    initial, shape = fem.Function(forms.space), forms.shapes[0]
+
+    def pulse(x):
+        height = case.units.fields[0] * np.exp(-200 * (x[0] / case.units.length - 0.22) ** 2)
+        return np.outer(DIRECTION[: shape[0]], height) if shape else height
+
+    if "pulse" in case.drives:
+        spaces.fields(initial)[0].interpolate(pulse)
+        initial.x.scatter_forward()
+    return initial
