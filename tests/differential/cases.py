@@ -1,6 +1,8 @@
 """The description of a random problem, drawn from a seed."""
 
-from dataclasses import dataclass
+from bisect import bisect
+from dataclasses import dataclass, replace
+from itertools import accumulate
 from random import Random
 from typing import NamedTuple
 
@@ -17,18 +19,22 @@ class Size(NamedTuple):
     dimensions: tuple[int, ...]
     unknowns: tuple[int, int]
     steps: tuple[int, int]
-    largest_q: int
+    degrees: tuple[int, int]  # in time
     aspect: int  # Narrow boxes keep the reference's factors small.
+    shared: bool = False  # The stages share the unknowns among them.
 
 
 SIZES = {
-    "dense": Size(0.17, (1, 2), (150, 256), (4, 40), 4, 2),  # unknowns of all stages together
-    "small": Size(0.57, (1, 2, 3), (300, 1200), (4, 12), 4, 3),
-    "many-steps": Size(0.08, (1, 2), (400, 1500), (30, 60), 2, 10),
-    "large": Size(0.13, (1, 2, 3), (5800, 7000), (3, 5), 2, 6),
-    "long": Size(0.03, (1, 2), (5400, 6000), (68, 72), 2, 100),  # for the fast history
-    "krylov": Size(0.02, (3,), (22_000, 23_000), (3, 3), 1, 12),
+    "dense": Size(0.15, (1, 2), (200, 256), (4, 24), (0, 4), 2, shared=True),
+    "small": Size(0.58, (1, 2, 3), (800, 2000), (4, 9), (0, 4), 3, shared=True),
+    "quiet": Size(0.13, (1, 2), (600, 1500), (25, 50), (0, 2), 30),
+    "large": Size(0.11, (1, 2, 3), (5500, 6500), (3, 4), (0, 2), 12),
+    "long": Size(0.018, (1, 2), (5300, 5600), (68, 70), (2, 2), 200),  # for the fast history
+    "krylov": Size(0.012, (3,), (20_700, 21_500), (3, 3), (0, 1), 30),
 }
+FORCED = ("block", "decoupled", "iterative")
+# Its multiples spread evenly modulo 1, so that any range of seeds has its share of each size.
+GOLDEN = (5**0.5 - 1) / 2
 
 
 class Switch(NamedTuple):
@@ -91,18 +97,29 @@ def draw(seed):
     Make new draws after the present ones, so that a seed keeps its problem.
     """
     random = Random(seed)
+    ranks = {9: 2, 19: 3}.get(seed % 20, 1)
+    bounds = list(accumulate(size.share for size in SIZES.values()))
+    size = list(SIZES)[bisect(bounds[:-1], seed * GOLDEN % 1)]
+    if size == "dense" and ranks > 1:
+        size = "small"
+    case = _draw_case(random, seed, ranks, size)
+    if size == "long":  # A switch would cost the reference an assembly at each of 200 stages.
+        return replace(case, switch=None)
+    return _quiet_at_first(case) if size == "quiet" else case
 
+
+def _draw_case(random, seed, ranks, size_name):
     def sometimes(share, value, otherwise):
         return value if random.random() < share else otherwise
 
-    ranks = {9: 2, 19: 3}.get(seed % 20, 1)
-    sizes = [name for name in SIZES if name != "dense" or ranks == 1]
-    (size_name,) = random.choices(sizes, [SIZES[name].share for name in sizes])
-    size, family_name = SIZES[size_name], random.choice(list(FAMILIES))
-    family = FAMILIES[family_name]
+    # Families that start from rest feel a load everywhere at once.
+    names = [name for name in FAMILIES if size_name != "quiet" or not FAMILIES[name].from_rest]
+    family_name = random.choice(names)
+    size, family = SIZES[size_name], FAMILIES[family_name]
     dim = random.choice([dim for dim in size.dimensions if dim in family.degrees])
-    q = size.largest_q if size_name == "long" else random.randint(0, size.largest_q)
-    grid = random.choice(["uniform"] * (8 if size_name == "long" else 1) + list(GRIDS))
+    q = random.randint(*size.degrees)
+    # Over many equal steps a solver keeps its factors, and what it has learnt of them.
+    grid = random.choice(["uniform"] * (12 if size_name in ("quiet", "long") else 1) + list(GRIDS))
     times = tuple(map(float, GRIDS[grid](random, random.randint(*size.steps))))
     unit_system = random.choice(["plain", "SI", "extreme"])
     inclusion = sometimes(0.4, random.choice(["anchored", "floating"]), "nowhere")
@@ -111,8 +128,8 @@ def draw(seed):
     massless = sometimes(0.3, random.choice(["far", "floating", "everywhere"]), "nowhere")
     if massless == "everywhere" and drives == ["pulse"]:
         drives.append("source")
-    is_solid = family_name in ("creep", "vibration", "nested-biot")
-    terms = random.choices([0, 1, 2, 3], [size_name != "long", 5, 3, 1])[0]
+    has_bulk = family_name in ("creep", "vibration", "nested-biot")
+    terms = random.choices([0, 1, 2, 3], [size_name != "long", 5, 2, 0.5])[0]
     return Case(
         seed=seed,
         ranks=ranks,
@@ -120,7 +137,7 @@ def draw(seed):
         size=size_name,
         dim=dim,
         degree=random.choice(family.degrees[dim]),
-        unknowns=random.randint(*size.unknowns) // (q + 1 if size_name == "dense" else 1),
+        unknowns=random.randint(*size.unknowns) // (q + 1 if size.shared else 1),
         q=q,
         rho=sometimes(0.15, log_uniform(random, 0.3, 5), 0.0),
         grid=grid,
@@ -128,7 +145,7 @@ def draw(seed):
         unit_system=unit_system,
         units=draw_units(random, unit_system, family.si),
         rate=log_uniform(random, 1e-3, 3),
-        bulk=sometimes(0.5 * is_solid, log_uniform(random, 10, 1e7), 1.0),
+        bulk=sometimes(0.5 * has_bulk, log_uniform(random, 10, 1e7), 1.0),
         inclusion=inclusion,
         contrast=log_uniform(random, 10, 1e12) ** random.choice([1, -1]),
         massless=massless,
@@ -136,11 +153,15 @@ def draw(seed):
         switch=sometimes(0.25, _draw_switch(random, times), None),
         memory=tuple(draw_term(random) for _ in range(terms)),
         drives=tuple(drives),
-        solvers=sometimes(0.3, ("auto", random.choice(FORCED)), ("auto",)),
+        solvers=sometimes(0.25, ("auto", random.choice(FORCED)), ("auto",)),
     )
 
 
-FORCED = ("block", "decoupled", "iterative")
+def _quiet_at_first(case):
+    """Only a pulse acts, and it has a way to go before it meets the memory."""
+    memory = tuple(term._replace(region="far") for term in case.memory)
+    massless = "far" if case.massless == "everywhere" else case.massless
+    return replace(case, drives=("pulse",), memory=memory, massless=massless)
 
 
 def _draw_switch(random, times):

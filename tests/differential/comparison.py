@@ -9,12 +9,12 @@ from typing import NamedTuple
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem
-
-import evodg
 from differential import reference
 from differential.problems import build
 from differential.spaces import fields
+from dolfinx import fem
+
+import evodg
 from evodg.errors import SolverError
 
 TOLERANCE = 1e-8

@@ -1,5 +1,7 @@
 """The reference's memory: weights of the stage values of every slab, from the kernel's moments."""
 
+from functools import cache
+
 import numpy as np
 from numpy.polynomial import legendre
 
@@ -62,16 +64,15 @@ class Weights:
 
     def _rule(self, *pieces):
         """Weights[piece, g] and points in (0, 1) that integrate K times a polynomial."""
-        x, w = legendre.leggauss(self.q + 1)
-        to_legendre = (np.arange(self.q + 1) + 0.5)[:, None] * legendre.legvander(x, self.q).T * w
-        return self.kernel.moments(Pieces(*pieces), self.q) @ to_legendre, (x + 1) / 2
+        x, _, to_legendre = _gauss(self.q + 1)
+        return self.kernel.moments(Pieces(*pieces), self.q) @ to_legendre, x
 
     def _smooth_change(self, offset):
-        x, w = legendre.leggauss(SMOOTH_POINTS)
-        s = (self.ends[:, None] - np.outer(self.widths, 1 - x) / 2).astype(np.longdouble)
+        x, w, _ = _gauss(SMOOTH_POINTS)
+        s = (self.ends[:, None] - np.outer(self.widths, 1 - x)).astype(np.longdouble)
         start, f = np.longdouble(self.start), self.kernel.f
-        weights = (f(start + offset, s) - f(start, s)) * np.outer(self.widths, w / 2)
-        return np.einsum("mg,mgj->mj", weights, basis(self.nodes[:, None], (x + 1) / 2))
+        weights = (f(start + offset, s) - f(start, s)) * np.outer(self.widths, w)
+        return np.einsum("mg,mgj->mj", weights, basis(self.nodes[:, None], x))
 
 
 def basis(nodes, x):
@@ -87,6 +88,14 @@ def basis_change(nodes, x, shift):
         for k in range(nodes.shape[-1])
     )
     return shift[..., None] * sum(terms)
+
+
+@cache
+def _gauss(count):
+    """Points and weights on (0, 1), and the matrix from values there to Legendre coefficients."""
+    x, w = legendre.leggauss(count)
+    to_legendre = (np.arange(count) + 0.5)[:, None] * legendre.legvander(x, count - 1).T * w
+    return (x + 1) / 2, w / 2, to_legendre
 
 
 def _factors(nodes, x):

@@ -8,9 +8,8 @@ import math
 
 import numpy as np
 import ufl
-from dolfinx import fem
-
 from differential.spaces import fields
+from dolfinx import fem
 
 # Oblique, so that no component of a vector stays at rest.
 DIRECTION = np.array([1.0, 0.7, -0.4])
@@ -26,7 +25,7 @@ class Forms:
         self._on_wall = ufl.conditional(ufl.FacetNormal(self.mesh)[0] > 0.5, 1.0, 0.0)
 
     def operator(self, weights, unit=1.0, course=1):
-        """Σ weight × block, with the "wall" as one more block. None if all weights are zero."""
+        """Σ weight × block, with the "wall" as one more block. None without weights."""
         if not weights:
             return None
         values = [

@@ -1,7 +1,6 @@
 """Time grids from 0 to 1."""
 
 import numpy as np
-
 from differential.coefficients import log_uniform
 
 

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-
 from differential.coefficients import log_uniform
+
 from evodg import kernels
 
 

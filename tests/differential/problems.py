@@ -3,14 +3,14 @@
 from typing import NamedTuple
 
 import numpy as np
-from dolfinx import fem
-
-import evodg
 from differential import spaces
 from differential.cases import SIZES
 from differential.coefficients import REGIONS, Medium
 from differential.families import FAMILIES
 from differential.forms import DIRECTION, Forms
+from dolfinx import fem
+
+import evodg
 
 
 class Setup(NamedTuple):
@@ -22,8 +22,8 @@ class Setup(NamedTuple):
 def build(case, comm):
     """The same discrete problem on any communicator. Collective."""
     family, T = FAMILIES[case.family], case.units.time
-    aspect, layers = SIZES[case.size].aspect, 2
-    cells = spaces.cells_for(family.space, case.degree, case.dim, case.unknowns, aspect, layers)
+    aspect = SIZES[case.size].aspect
+    cells = spaces.cells_for(family.space, case.degree, case.dim, case.unknowns, aspect)
     domain = spaces.box(comm, cells, case.units.length)
     forms = Forms(family.space(domain, case.degree), case.units)
     x = forms.midpoints()
@@ -39,7 +39,7 @@ def build(case, comm):
         F=_load(case, forms, inside),
         time=forms.time,
         bcs=[_dirichlet(case, forms, sides=2 if family.clamped else 1)],
-        initial=_initial(case, forms),
+        initial=_initial(case, forms, sharpness=min(900, 10 * cells[0] ** 2)),
     )
     return Setup(problem, T * np.array(case.times), {"q": case.q, "rho": case.rho / T})
 
@@ -85,12 +85,12 @@ def _dirichlet(case, forms, sides):
     return evodg.Dirichlet(spaces.fields(forms.space)[forms.held], on_sides, value)
 
 
-def _initial(case, forms):
+def _initial(case, forms, sharpness):
     """A pulse in the first field, which leaves the far end quiet at first."""
     initial, shape = fem.Function(forms.space), forms.shapes[0]
 
     def pulse(x):
-        height = case.units.fields[0] * np.exp(-200 * (x[0] / case.units.length - 0.22) ** 2)
+        height = case.units.fields[0] * np.exp(-sharpness * (x[0] / case.units.length - 0.2) ** 2)
         return np.outer(DIRECTION[: shape[0]], height) if shape else height
 
     if "pulse" in case.drives:

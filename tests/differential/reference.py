@@ -3,20 +3,21 @@
 from typing import NamedTuple
 
 import numpy as np
+from differential.convolution import Weights
+from differential.spaces import fields
 from dolfinx import fem, mesh
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from differential.convolution import Weights
-from differential.spaces import fields
 from evodg.runtime.compat import interpolation_points
 from evodg.temporal.radau import radau
 
 LONG = np.longdouble
 MAX_REFINEMENTS = 12
-# A correction this small, against each field's size, ends the refinement.
-SETTLED = 1e-13
-EQUILIBRATIONS = 8
+# Against each field's size: a correction that ends the refinement, and one that does if it stalls.
+SETTLED, STALLED = 1e-13, 1e-6
+# Rounds of scaling rows and columns to unit sums, enough to take out any units.
+EQUILIBRATIONS = 30
 # Data at a slab's end are read so many units in the last place to its left.
 MARGIN = 8
 
@@ -49,12 +50,13 @@ def solve(problem, times, q, rho):
     for n, rule in enumerate(rules):
         start, end = times[n : n + 2]
         length, offsets = end - start, (end - start) * rule.nodes
-        moments = np.append(start + offsets[:-1], end - min(MARGIN * np.spacing(end), length / 1e3))
+        margin = min(MARGIN * np.spacing(end), length / 1000)
+        data_times = np.append(start + offsets[:-1], end - margin)
         # Ω⁻¹D takes a constant to Ω⁻¹φ(a) times it, so the value at a− can be subtracted first.
         derivative = rule.derivative / length
         terms = [] if data.mass is None else [Term(derivative, data.mass, before)]
         terms += [Term(np.eye(q + 1), matrix) for matrix in data.steady]
-        for t, stage in zip(moments, np.eye(q + 1), strict=True):
+        for t, stage in zip(data_times, np.eye(q + 1), strict=True):
             terms += [Term(np.diag(stage), matrix) for matrix in data.varying(t)]
         for memory, matrix in zip(problem.memory, data.memory, strict=True):
             weights = Weights(memory.kernel, times[: n + 1], nodes[:n])
@@ -64,8 +66,8 @@ def solve(problem, times, q, rho):
             past = np.array([weigh(offset) for offset in offsets], dtype=float)
             known = outer.astype(LONG) @ np.tensordot(past, stages[:n] - origin, 2)
             terms.append(Term(outer.astype(LONG) @ weights.own(offsets), matrix, origin, known))
-        U = np.array([np.where(data.free, before, data.boundary(t)) for t in moments])
-        solver.solve(terms, np.array([data.load(t) for t in moments]), U)
+        U = np.array([np.where(data.free, before, data.boundary(t)) for t in data_times])
+        solver.solve(terms, np.array([data.load(t) for t in data_times]), U)
         stages[n], before = U, U[-1]
     return Reference(stages, solver.doubt)
 
@@ -147,7 +149,7 @@ class Solver:
             U += correction
             sizes, changes = np.maximum(self._sizes, self._maxima(U)), self._maxima(correction)
             change = np.max(changes / np.maximum(sizes, np.finfo(float).tiny))
-            if change < SETTLED or last <= change < 1e-6:
+            if change < SETTLED or last <= change < STALLED:
                 break
             last = change / 2
         self._sizes, self._corrections = sizes, np.maximum(self._corrections, changes)
@@ -172,19 +174,18 @@ class Solver:
             for term in terms
         )
         rows, columns = np.ones((2, matrix.shape[0]))
-        entries = abs(matrix).tocoo()
+        sizes = abs(matrix)
         for _ in range(EQUILIBRATIONS):
-            scaled = entries.data * rows[entries.row] * columns[entries.col]
-            rows /= np.sqrt(np.bincount(entries.row, scaled))
-            columns /= np.sqrt(np.bincount(entries.col, scaled))
+            rows = 1 / (sizes @ columns)
+            columns = 1 / (rows @ sizes)
         self._lu = splu((sparse.diags(rows) @ matrix @ sparse.diags(columns)).tocsc())
         self._rows, self._columns, self._factored = rows, columns, terms
 
 
 def _matrix(form):
-    matrix = fem.assemble_matrix(form).to_scipy().tocsr().astype(LONG)
+    matrix = fem.assemble_matrix(form).to_scipy().tocsr(copy=True)
     matrix.eliminate_zeros()
-    return matrix
+    return matrix.astype(LONG)
 
 
 def _dofs(field):

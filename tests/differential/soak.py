@@ -10,9 +10,9 @@ import json
 import sys
 from collections import Counter
 
-import evodg  # noqa: F401  (starts MPI before DOLFINx is imported)
+from mpi4py import MPI  # noqa: F401  (DOLFINx can be imported only after it)
+
 import launch
-from differential import worker
 from differential.cases import draw
 from differential.comparison import TOLERANCE, Outcome
 
@@ -22,7 +22,7 @@ def outcomes(seeds, ranks):
     seeds = list(seeds)
     while seeds:
         output = []
-        with launch.start(ranks, "-m", worker.__name__, *seeds) as process:
+        with launch.start(ranks, "-m", "differential.worker", *seeds) as process:
             try:
                 for text in process.stdout:
                     if text.startswith("outcomes "):
@@ -42,7 +42,7 @@ def line(outcome):
     case = draw(outcome.seed)
     text = (
         f"{case.seed:4} {outcome.verdict:7} {outcome.error:7.1e} ±{outcome.doubt:<5.0e} "
-        f"{outcome.solver:9} {outcome.path:16} {case.size:10} {outcome.unknowns:5} on {case.ranks} "
+        f"{outcome.solver:9} {outcome.path:16} {case.size:6} {outcome.unknowns:5} on {case.ranks} "
         f"{outcome.seconds:4.1f} s  {case}"
     )
     return f"{text}\n     {outcome.message}" if outcome.message else text

@@ -15,6 +15,8 @@ from evodg import systems
 
 # SIMPLICES[j][k] simplices of dimension k lie inside a j-cube of a structured mesh.
 SIMPLICES = ([1], [0, 1], [0, 1, 2], [0, 1, 6, 6])
+# Of cubes in z. Thin slabs keep the reference's factors small.
+LAYERS = 2
 
 
 class Block(NamedTuple):
@@ -107,13 +109,13 @@ def box(comm, cells, length=1.0):
     return (mesh.create_rectangle if len(cells) == 2 else mesh.create_box)(comm, corners, cells)
 
 
-def cells_for(make_space, degree, dim, unknowns, aspect, layers):
+def cells_for(make_space, degree, dim, unknowns, aspect):
     """The cubes in each direction of the finest box with at most so many unknowns."""
     element = make_space(box(MPI.COMM_SELF, [1] * dim), degree).space.ufl_element()
     dofs = [counts[0] for counts in element.num_entity_dofs]
 
     def shape(n):
-        return [n, math.ceil(n / aspect), min(layers, n)][:dim]
+        return [n, math.ceil(n / aspect), LAYERS][:dim]
 
     def count(cells):
         return sum(
@@ -122,7 +124,8 @@ def cells_for(make_space, degree, dim, unknowns, aspect, layers):
             for axes in itertools.product((0, 1), repeat=dim)
         )
 
-    return shape(next(n for n in itertools.count(2) if count(shape(n + 1)) > unknowns))
+    n, *across = shape(next(n for n in itertools.count(2) if count(shape(n + 1)) > unknowns))
+    return [next(m for m in itertools.count(n) if count([m + 1, *across]) > unknowns), *across]
 
 
 def _slope(u):

@@ -9,7 +9,7 @@ from mpi4py import MPI
 from differential.cases import draw
 from differential.comparison import examine
 
-# Seconds after which a case counts as hung: some twenty times what the slowest takes.
+# Seconds after which a case counts as hung: many times what the slowest takes.
 PATIENCE = 600
 
 if __name__ == "__main__":
