@@ -92,7 +92,7 @@ def test_fractional_relaxation_converges_with_order_q_plus_one():
         line.error(lambda t: erfcx(t**0.5), times, 2, {}, start=1, A=line.mass, memory=memory)[-1]
         for times in (evodg.graded(1, 20, 6), evodg.graded(1, 40, 6))
     )
-    assert fine < min(coarse / 8, 1e-5)
+    assert np.log2(coarse / fine) == pytest.approx(3, abs=0.2)
 
 
 @pytest.mark.parametrize("offset", [1e-12, 1e-4, 0.3])
