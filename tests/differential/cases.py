@@ -27,12 +27,15 @@ class Size(NamedTuple):
 SIZES = {
     "dense": Size(0.15, (1, 2), (200, 256), (4, 24), (0, 4), 2, shared=True),
     "small": Size(0.58, (1, 2, 3), (800, 2000), (4, 9), (0, 4), 3, shared=True),
-    "quiet": Size(0.13, (1, 2), (600, 1500), (25, 50), (0, 2), 30),
+    "quiet": Size(0.13, (1, 2), (800, 1500), (35, 50), (1, 2), 100),
     "large": Size(0.11, (1, 2, 3), (5500, 6500), (3, 4), (0, 2), 12),
     "long": Size(0.018, (1, 2), (5300, 5600), (68, 70), (2, 2), 200),  # for the fast history
     "krylov": Size(0.012, (3,), (20_700, 21_500), (3, 3), (0, 1), 30),
 }
 FORCED = ("block", "decoupled", "iterative")
+# A pulse meets the memory at t = 0.4, and its implicit tail is below rounding only some 20 steps
+# ahead of it. Ending soon after that keeps the steps few.
+QUIET_END = 0.55
 # Its multiples spread evenly modulo 1, so that any range of seeds has its share of each size.
 GOLDEN = (5**0.5 - 1) / 2
 
@@ -48,7 +51,7 @@ class Switch(NamedTuple):
 
 @dataclass(frozen=True)
 class Case:
-    """All numbers but `units` are for a box of length 1, and a run that ends at 1."""
+    """All numbers but `units` are for a box of length 1, and a run of at most 1."""
 
     seed: int
     ranks: int
@@ -161,7 +164,10 @@ def _quiet_at_first(case):
     """Only a pulse acts, and it has a way to go before it meets the memory."""
     memory = tuple(term._replace(region="far") for term in case.memory)
     massless = "far" if case.massless == "everywhere" else case.massless
-    return replace(case, drives=("pulse",), memory=memory, massless=massless)
+    times = tuple(QUIET_END * t for t in case.times)
+    switch = case.switch and case.switch._replace(time=QUIET_END * case.switch.time)
+    changes = {"memory": memory, "massless": massless, "times": times, "switch": switch}
+    return replace(case, drives=("pulse",), **changes)
 
 
 def _draw_switch(random, times):
