@@ -7,6 +7,7 @@ seconds and the problem.
 
 import argparse
 import json
+import signal
 import sys
 from collections import Counter
 
@@ -82,4 +83,6 @@ def main(arguments=None):
 
 
 if __name__ == "__main__":
+    # As an exception, it ends the workers too.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     sys.exit(main())
