@@ -2,6 +2,7 @@
 
 from typing import Protocol
 
+from evodg.history.increments import Increment
 from evodg.runtime.arrays import Floats, State
 from evodg.temporal.interval import Interval
 
@@ -19,6 +20,12 @@ class History(Protocol):
 
     def evaluate(self, interval: Interval, offsets: Floats) -> Floats:
         """H at `interval.start + offsets`, as [kernel, offset, dof]. Leaves no trace."""
+
+    def increment(self, interval: Interval) -> Increment:
+        """H at the stages less H at the start, as [kernel, stage, dof], however short the slab.
+
+        Its rounding is for each kernel, and for a past of size one. Leaves no trace.
+        """
 
     def accept(self, interval: Interval, stages: Floats) -> None:
         """Add the slab with these stage values to the past."""

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from evodg.history.increments import WIDE, Increment, difference, moments_at, of_slabs
 from evodg.history.rows import Rows
 from evodg.kernels.base import BaseKernel
 from evodg.kernels.quadrature import Pieces
-from evodg.runtime.arrays import Floats, State
+from evodg.runtime.arrays import Floats, Indices, Mask, State
 from evodg.temporal.interval import Interval, rounding
 
 
@@ -36,8 +37,24 @@ class DirectHistory:
         return self._rows.count
 
     def evaluate(self, interval: Interval, offsets: Floats) -> Floats:
-        kernels = range(len(self.kernels))
-        return self._rows.combine(np.stack([self._moments(k, interval, offsets) for k in kernels]))
+        slabs, kernels = self._slabs(interval), range(len(self.kernels))
+        moments = [self._moments(k, slabs, interval, offsets) for k in kernels]
+        return self._rows.combine(np.stack(moments))
+
+    def increment(self, interval: Interval) -> Increment:
+        slabs, offsets = self._slabs(interval), np.append(0.0, interval.offsets)
+        wide = self.widths > WIDE * interval.length
+        narrow = slabs.take(~wide)
+        change = np.empty((len(self.kernels), self.q + 1, len(wide), self.q + 1))
+        noise = np.empty((len(self.kernels), len(wide)))
+        for k, kernel in enumerate(self.kernels):
+            moments = self._moments(k, narrow, interval, offsets)
+            change[k][:, ~wide], noise[k, ~wide] = difference(kernel, narrow, interval, moments)
+            if wide.any():
+                change[k][:, wide], noise[k, wide] = of_slabs(
+                    kernel, slabs.take(wide), self.q, interval, self.horizon
+                )
+        return Increment(self._rows.combine(change), noise.sum(axis=1))
 
     def accept(self, interval: Interval, stages: Floats) -> None:
         self.ends = np.append(self.ends, interval.end)
@@ -61,27 +78,37 @@ class DirectHistory:
         self.ends, self.widths = state["ends"], state["widths"]
         self._rows.replace(0, self.vectors, state["coefficients"])
 
-    def _moments(self, k: int, interval: Interval, offsets: Floats) -> Floats:
+    def _slabs(self, interval: Interval) -> Pieces:
+        """The past, as seen from the start of `interval`."""
+        now = np.full_like(self.ends, interval.start)
+        return Pieces(now, self.ends, now - self.ends, self.widths)
+
+    def _moments(self, k: int, slabs: Pieces, interval: Interval, offsets: Floats) -> Floats:
         """The moments of kernel k, as [offset, slab, degree]."""
-        kernel, table, times = self.kernels[k], self._tables[k], interval.at(offsets)
-        gaps = interval.start - self.ends
-        regular = self.widths == interval.length
-        if table is None or not regular.any():
-            return _moments(kernel, self.q, times, offsets, self.ends, gaps, self.widths)
-        steps = np.rint(gaps / interval.length)
-        slack = rounding(interval.start, self.ends[0]) * (1 + steps)
-        regular &= np.abs(gaps - steps * interval.length) <= slack
-        # A lone slab far back, of this width by chance, is not worth a table that long.
-        regular &= steps < 4 * len(steps)
-        tabled = steps[regular].astype(int)
-        known = table.lookup(interval.length, offsets, tabled, self.horizon - interval.end)
+        kernel, table = self.kernels[k], self._tables[k]
+        if table is None or not (regular := _on_lattice(slabs, interval)).any():
+            return moments_at(kernel, slabs, self.q, interval, offsets[:, None])
+        back = np.rint(slabs.lag[regular] / interval.length).astype(int)
+        known = table.lookup(interval, offsets, back, self.horizon - interval.end)
         if regular.all():
             return known
-        moments = np.empty((len(offsets), len(gaps), self.q + 1))
+        moments = np.empty((len(offsets), len(regular), self.q + 1))
         moments[:, regular] = known
-        rest = self.ends[~regular], gaps[~regular], self.widths[~regular]
-        moments[:, ~regular] = _moments(kernel, self.q, times, offsets, *rest)
+        rest = slabs.take(~regular)
+        moments[:, ~regular] = moments_at(kernel, rest, self.q, interval, offsets[:, None])
         return moments
+
+
+def _on_lattice(slabs: Pieces, interval: Interval) -> Mask:
+    """Which slabs are as wide as `interval`, and lie a whole number of such steps before it."""
+    step = interval.length
+    regular = slabs.width == step
+    if regular.any():
+        back = np.rint(slabs.lag / step)
+        slack = min(rounding(interval.start, slabs.end[0]), 1e-6 * step) * (1 + back)
+        # A lone slab far back, of this width by chance, is not worth a table that long.
+        regular &= (np.abs(slabs.lag - back * step) <= slack) & (back < 4 * len(back))
+    return regular
 
 
 class _LagTable:
@@ -93,36 +120,16 @@ class _LagTable:
         self._key = b""
         self._moments = np.empty((0, 0, 0))
 
-    def lookup(self, step: float, offsets: Floats, back: np.ndarray, remaining: float) -> Floats:
+    def lookup(self, interval: Interval, offsets: Floats, back: Indices, left: float) -> Floats:
+        step = interval.length
         # The last offset is the step.
         if self._key != offsets.tobytes():
             self._key = offsets.tobytes()
             self._moments = np.empty((len(offsets), 0, self._q + 1))
         have, need = self._moments.shape[1], back.max(initial=-1) + 1
         if need > have:
-            gaps = step * np.arange(have, need + int(min(need, max(remaining / step - 1, 0))))
-            widths = np.full_like(gaps, step)
-            new = _moments(self._kernel, self._q, offsets, offsets, -gaps, gaps, widths)
+            gaps = step * np.arange(have, need + int(min(need, max(left / step - 1, 0))))
+            slabs = Pieces(gaps, np.zeros_like(gaps), gaps, np.full_like(gaps, step))
+            new = moments_at(self._kernel, slabs, self._q, interval, offsets[:, None])
             self._moments = np.concatenate([self._moments, new], axis=1)
         return self._moments.take(back, axis=1)
-
-
-def _moments(
-    kernel: BaseKernel,
-    q: int,
-    times: Floats,
-    offsets: Floats,
-    ends: Floats,
-    gaps: Floats,
-    widths: Floats,
-) -> Floats:
-    """The moments of slabs that end `gaps` before the present one starts, seen from `times`."""
-    if len(ends) == 0:
-        return np.empty((len(times), 0, q + 1))
-    pieces = Pieces(
-        t=np.repeat(times, len(ends)),
-        end=np.tile(ends, len(times)),
-        lag=np.add.outer(offsets, gaps).ravel(),
-        width=np.tile(widths, len(times)),
-    )
-    return kernel.moments(pieces, q).reshape(len(times), len(ends), q + 1)

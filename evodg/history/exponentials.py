@@ -5,6 +5,7 @@ from scipy.linalg.blas import dgemm
 
 from evodg.errors import KernelError
 from evodg.history.direct import DirectHistory
+from evodg.history.increments import Increment
 from evodg.history.rows import Rows
 from evodg.kernels.compression import (
     ExponentialSum,
@@ -46,6 +47,12 @@ class Exponentials:
         """What multiplies each state, as [kernel, offset, state]."""
         decay = decays(interval.start - self._end + offsets, self._sum.rates)
         return self._sum.weights[:, None, :] * decay
+
+    def increment(self, interval: Interval) -> Increment:
+        """The weights at the stages less those at the start."""
+        change = np.expm1(-np.outer(interval.offsets, self._sum.rates))
+        weights = self.weights(interval, np.zeros(1)) * change
+        return Increment(weights, np.zeros(len(weights)))
 
     def absorb(self, start: float, end: float, now: float) -> None:
         """Take over the slabs up to `end`, as far as the kernels allow at the time `now`."""

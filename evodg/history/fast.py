@@ -6,6 +6,7 @@ import numpy as np
 
 from evodg.history.direct import DirectHistory
 from evodg.history.exponentials import Exponentials
+from evodg.history.increments import Increment
 from evodg.history.panels import Panels
 from evodg.kernels.base import BaseKernel
 from evodg.runtime.arrays import Floats, State, nest, unnest
@@ -53,6 +54,14 @@ class FastHistory:
         if self._distant:
             history += self._distant.rows.combine(self._distant.weights(interval, offsets))
         return history
+
+    def increment(self, interval: Interval) -> Increment:
+        change, rounding = self._recent.increment(interval)
+        if self._distant:
+            weights = self._distant.increment(interval)
+            change += self._distant.rows.combine(weights.values)
+            rounding += weights.rounding
+        return Increment(change, rounding)
 
     def accept(self, interval: Interval, stages: Floats) -> None:
         self._recent.accept(interval, stages)

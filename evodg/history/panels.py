@@ -7,14 +7,17 @@ and Shashkov, with a hierarchy that the kernel's own values choose.
 """
 
 from dataclasses import astuple, dataclass
+from functools import partial
 
 import numpy as np
 
 from evodg.errors import KernelError
 from evodg.history.direct import DirectHistory
+from evodg.history.increments import Increment, by_interpolation
 from evodg.history.rows import Rows
 from evodg.history.smoothness import TAIL, PanelRule, Smoothness
-from evodg.runtime.arrays import Floats, State
+from evodg.kernels.quadrature import Pieces
+from evodg.runtime.arrays import Floats, Indices, State
 from evodg.temporal.interval import Interval
 from evodg.temporal.legendre import gauss, legendre
 
@@ -49,19 +52,38 @@ class Panels:
 
     def weights(self, interval: Interval, offsets: Floats) -> Floats:
         """The kernels at the nodes, as [kernel, offset, panel, node]."""
-        starts, ends = (
-            np.array([(p.start, p.end) for p in self._panels]).reshape(-1, 2).T[..., None]
-        )
+        which, kernels = np.arange(len(self._panels)), range(len(self._floors))
+        return np.stack([self._values(k, interval, which, offsets[:, None]) for k in kernels])
+
+    def increment(self, interval: Interval) -> Increment:
+        """The weights at the stages less those at the start."""
+        starts, ends = self._edges()
+        now, horizon = np.full_like(ends, interval.start), self._recent.horizon
+        panels = Pieces(now, ends, now - ends, ends - starts)
+        found = [
+            by_interpolation(kernel, panels, interval, horizon, partial(self._values, k, interval))
+            for k, kernel in enumerate(self._recent.kernels)
+        ]
+        change, rounding = map(np.stack, zip(*found, strict=True))
+        return Increment(change, rounding @ panels.width)
+
+    def _edges(self) -> Floats:
+        return np.reshape([(panel.start, panel.end) for panel in self._panels], (-1, 2)).T
+
+    def _values(self, k: int, interval: Interval, which: Indices, offsets: Floats) -> Floats:
+        """Kernel k at the nodes of some panels, `offsets[:, panel]` after the interval's start."""
+        starts, ends = self._edges()[:, which, None]
         depths = (ends - starts) * (1 - self._rule.nodes)
-        t = interval.at(offsets)[:, None, None]
-        lags = offsets[:, None, None] + (interval.start - ends + depths)
-        values = np.stack([k.sample(t, ends - depths, lags) for k in self._recent.kernels])
+        lags = offsets[..., None] + (interval.start - ends + depths)
+        t = interval.at(offsets)[..., None]
+        values = self._recent.kernels[k].sample(t, ends - depths, lags)
         # The scan saw only samples of the future, so each use is checked as well.
         with np.errstate(all="ignore"):
-            size = np.maximum(np.abs(values).max(axis=-1), self._floors[:, None, None])
+            size = np.maximum(np.abs(values).max(axis=-1), self._floors[k])
             smooth = np.abs(values @ self._rule.tail).max(axis=-1) < 10 * TAIL * self._tol * size
+        smooth |= (offsets < 0) | (offsets > interval.length)
         if not smooth.all():
-            panel = self._panels[np.argmin(smooth.all(axis=(0, 1)))]
+            panel = self._panels[which[np.argmin(smooth.all(axis=0))]]
             raise KernelError(
                 f"The fast history cannot reach tol at t = {interval.end:g}: the kernel has a "
                 f"narrow feature, or is not finite, between s = {panel.start:g} and "

@@ -15,6 +15,9 @@ from evodg.kernels.quadrature import Pieces, integrate
 from evodg.runtime.arrays import Floats, Indices
 from evodg.temporal.legendre import gauss, legendre, projection
 
+# At lags below this share of t, the rounding of t − s would show in the moments.
+NEAR_DIAGONAL = 1e-3
+
 
 @dataclass(frozen=True)
 class Convolution(LagKernel):
@@ -92,7 +95,7 @@ class Kernel(BaseKernel):
         values = evaluate(self.f, np.broadcast_to(t, s.shape), s)
         # Near the diagonal the rounding of s spoils the lag. The panel's own power law leads from
         # the lag that f saw to the one that was meant.
-        close = np.flatnonzero(pieces.lag[which] + u[:, 0] < 1e-3 * np.abs(t[:, 0]))
+        close = np.flatnonzero(pieces.lag[which] + u[:, 0] < NEAR_DIAGONAL * np.abs(t[:, 0]))
         if len(close):
             seen, meant = t[close] - s[close], pieces.lag[which[close], None] + u[close]
             with np.errstate(all="ignore"):

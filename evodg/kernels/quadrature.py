@@ -56,12 +56,12 @@ def integrate(
     # Batches keep the samples in the cache, and the number of panels bounded.
     for start in range(0, len(first), _BATCH):
         batch = slice(start, start + _BATCH)
-        which, low, high = _geometric_panels(first[batch], pieces.lag[batch], pieces.width[batch])
+        which, low, high = geometric_panels(first[batch], pieces.lag[batch], pieces.width[batch])
         _refine(moments, pieces, sample, which + start, low, high, blur, tolerance)
     return moments
 
 
-def _geometric_panels(first: Floats, lag: Floats, width: Floats) -> tuple[Indices, Floats, Floats]:
+def geometric_panels(first: Floats, lag: Floats, width: Floats) -> tuple[Indices, Floats, Floats]:
     """Panels in u = r − lag, from the lag r = `first` on, over each of which r at most doubles."""
     doublings = np.ceil(np.log2((lag + width) / first)).astype(int)
     counts = np.maximum(doublings, lag > 0)

@@ -1,11 +1,15 @@
 """The memory terms of a slab's equations: their couplings, and what the past contributes."""
 
+import logging
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
+from mpi4py import MPI
+
 import numpy as np
+from petsc4py import PETSc
 
 from evodg.errors import KernelError
 from evodg.history import History
@@ -13,10 +17,16 @@ from evodg.kernels.base import BaseKernel
 from evodg.kernels.gauss_rule import GaussRule
 from evodg.kernels.quadrature import Pieces
 from evodg.runtime.arrays import Floats, Indices, Mask, State, nest, unnest
-from evodg.runtime.parallel import anywhere, together
+from evodg.runtime.parallel import anywhere, reduced, together
 from evodg.spatial.assembly import Assembly
+from evodg.spatial.fields import field_dofs, field_maxima
 from evodg.spatial.matrices import read_dofs
 from evodg.temporal.interval import Interval
+
+logger = logging.getLogger(__name__)
+
+# The user is told where rounding in a history may move the solution by more than this share.
+_TOLERABLE_LOSS = 1e-7
 
 # Makes the history of some kernels, for vectors of a length, under a derivative or not.
 HistoryFactory = Callable[[Sequence[BaseKernel], int, bool], History]
@@ -74,6 +84,9 @@ class MemoryTerms:
         ]
         self._couplings: list[Floats] = [np.empty(0)] * len(self._terms)
         self._coupled: Interval | None = None
+        # For each trial since the last slab, what rounding may have added to each term's past.
+        self._rounding: dict[Interval, Floats] = {}
+        self._has_lost_digits = False
 
     @property
     def methods(self) -> tuple[str, ...]:
@@ -102,13 +115,17 @@ class MemoryTerms:
     def subtract_past(self, interval: Interval, rhs: Floats) -> None:
         """Take from `rhs` all that does not multiply the slab's unknowns. Collective."""
         couplings = self.couplings(interval)
+        slope = interval.rule.derivative / interval.length
+        rounding = self._rounding[interval] = np.zeros(len(self._terms))
         for group, history in zip(self._groups, self._histories, strict=True):
-            # W(a) comes from the same approximation as W at the stages, or the derivative would
-            # magnify the difference between the two.
-            past = self._evaluate(history, interval, from_start=bool(group.derivative))
-            for index, known in zip(group.terms, past, strict=True):
+            with together(self._assembly.comm, "Evaluating the history", KernelError):
                 if group.derivative:
-                    known = interval.rule.derivative / interval.length @ (known[1:] - known[0])
+                    change, noise = history.increment(interval)
+                    past: Floats = slope @ change
+                    rounding[group.terms] = np.abs(slope).max() * noise
+                else:
+                    past = history.evaluate(interval, interval.offsets)
+            for index, known in zip(group.terms, past, strict=True):
                 if group.derivative == "caputo":
                     known -= np.outer(couplings[index].sum(axis=1), self._initial[group.dofs])
                 self._subtract(index, group, known, rhs)
@@ -118,7 +135,8 @@ class MemoryTerms:
         couplings = self.couplings(interval)
         for group, history in zip(self._groups, self._histories, strict=True):
             if not group.derivative:
-                past = self._evaluate(history, interval, from_start=True)
+                with together(self._assembly.comm, "Evaluating the history", KernelError):
+                    past = history.evaluate(interval, np.append(0.0, interval.offsets))
                 for index, known in zip(group.terms, past, strict=True):
                     at_stages = known[1:] + couplings[index] @ stages[:, group.dofs]
                     gap = known[0] - interval.rule.at_start @ at_stages
@@ -139,6 +157,9 @@ class MemoryTerms:
         """Remember the slab. Collective."""
         if not self._groups:
             return
+        if not self._has_lost_digits and any(group.derivative for group in self._groups):
+            self._check_digits(interval, stages)
+        self._rounding.clear()
         with together(self._assembly.comm, "Compressing the history", KernelError):
             for group, history in zip(self._groups, self._histories, strict=True):
                 values = stages[:, group.dofs]
@@ -169,10 +190,33 @@ class MemoryTerms:
         local = np.einsum("in,inj->ij", moments, rule.to_legendre)
         return rule.derivative @ local / interval.length if self._terms[index].derivative else local
 
-    def _evaluate(self, history: History, interval: Interval, from_start: bool) -> Floats:
-        offsets = np.append(0.0, interval.offsets) if from_start else interval.offsets
-        with together(self._assembly.comm, "Evaluating the history", KernelError):
-            return history.evaluate(interval, offsets)
+    def _check_digits(self, interval: Interval, stages: Floats) -> None:
+        """Warn, once, if rounding in a history counts against the terms that hold U in place."""
+        assembly, comm, rule = self._assembly, self._assembly.comm, interval.rule
+        rounding = self._rounding.get(interval, np.zeros(len(self._terms)))
+        couplings = self.couplings(interval)
+        # The mean of each term over the slab, for U = 1.
+        weights = np.abs([rule.weights @ c.sum(axis=1) for c in couplings]) / rule.weights.sum()
+        if not anywhere(comm, (rounding > _TOLERABLE_LOSS * weights).any()):
+            return
+        fields, values = field_dofs(assembly.problem.space), stages[-1]
+
+        def size(matrix: PETSc.Mat | None) -> Floats:
+            product = 0 * values if matrix is None else assembly.multiply(matrix, values)
+            return field_maxima(product, fields, comm)
+
+        sizes = np.array([size(matrix) for matrix in assembly.memory])
+        hold = size(assembly.mass) / interval.length + size(assembly.steady) + weights @ sizes
+        shares = np.divide(sizes, hold, out=np.zeros_like(sizes), where=hold > 0)
+        losses = reduced(comm, rounding * shares.max(axis=1), MPI.MAX)
+        self._has_lost_digits = bool(losses.max() > _TOLERABLE_LOSS)
+        if self._has_lost_digits and comm.rank == 0:
+            logger.warning(
+                "memory[%d] loses digits under its derivative: the step of %.1e at t = %g is too "
+                "short for the rounding of the kernel's values. The solution may be off by %.0e "
+                "of its size there, and by more in shorter steps. Take longer steps.",
+                *(losses.argmax(), interval.length, interval.start, losses.max()),
+            )
 
     def _subtract(self, index: int, group: Group, known: Floats, rhs: Floats) -> None:
         spread = np.zeros(self._assembly.size)
