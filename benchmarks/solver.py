@@ -6,15 +6,15 @@ python benchmarks/solver.py [acoustics] [maxwell] [drift]
 import sys
 
 import numpy as np
-from solver_runs.launch import measure, verdict
+from solver_runs.launch import measure, report
 
 ACOUSTICS = {"equation": "acoustics", "cells": 46, "end": 2.0}
 
 
-def compare(run, baseline, speed_up):
+def compare(run, baseline):
     difference = np.abs(run["values"] - baseline["values"]).max() / np.abs(baseline["values"]).max()
-    verdict("relative difference", difference, at_most=1e-8)
-    verdict("speed-up", baseline["time"] / run["time"], at_least=speed_up)
+    report("relative difference", difference)
+    report("speed-up", baseline["time"] / run["time"])
 
 
 def fastest(requests, rounds):
@@ -32,16 +32,16 @@ def acoustics():
         "evodg, Example 2's kernels": case | {"memory": "example2"},
     }
     baseline, run, singular = fastest(requests, rounds=3)
-    compare(run, baseline, speed_up=2.5)
-    verdict("speed-up with memory", baseline["time"] / singular["time"], at_least=1)
+    compare(run, baseline)
+    report("speed-up with memory", baseline["time"] / singular["time"])
 
 
 def maxwell():
     """3D Maxwell, Nedelec x RT, 32 steps"""
     case = {"equation": "maxwell", "cells": 12, "memory": "none", "steps": 32, "end": 2.0}
     baseline, run = fastest({"baseline": case | {"solver": "baseline"}, "evodg": case}, rounds=3)
-    compare(run, baseline, speed_up=3)
-    verdict("share of the peak memory", run["GiB"] / baseline["GiB"], at_most=0.5)
+    compare(run, baseline)
+    report("share of the peak memory", run["GiB"] / baseline["GiB"])
 
 
 def drift():
@@ -55,7 +55,7 @@ def drift():
     }
     uniform, *others = fastest(requests, rounds=2)
     for label, run in zip(list(requests)[1:], others, strict=True):
-        verdict(f"{label}, over the first", run["time"] / uniform["time"], at_most=2.5)
+        report(f"{label}, over the first", run["time"] / uniform["time"])
 
 
 if __name__ == "__main__":

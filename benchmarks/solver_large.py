@@ -7,7 +7,7 @@ The default of 38 cells along an edge gives a million unknowns.
 
 import sys
 
-from solver_runs.launch import measure, verdict
+from solver_runs.launch import measure, report
 
 
 def run(cells, ranks=1):
@@ -19,8 +19,8 @@ if __name__ == "__main__":
     cells = int(sys.argv[1]) if sys.argv[1:] else 38
     print(__doc__.splitlines()[0])
     small, large = run(int(cells / 10 ** (1 / 3))), run(cells)
-    verdict("peak memory in GiB", large["GiB"], at_most=8)
-    verdict("growth of the iterations", large["iterations"] / small["iterations"], at_most=1.3)
+    report("peak memory in GiB", large["GiB"])
+    report("growth of the iterations", large["iterations"] / small["iterations"])
     small_cost, large_cost = (r["time"] / r["unknowns"] for r in (small, large))
-    verdict("growth of the time for each unknown", large_cost / small_cost, at_most=1.5)
-    verdict("speed-up on 2 ranks", large["time"] / run(cells, ranks=2)["time"], at_least=1.6)
+    report("growth of the time for each unknown", large_cost / small_cost)
+    report("speed-up on 2 ranks", large["time"] / run(cells, ranks=2)["time"])

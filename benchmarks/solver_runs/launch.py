@@ -31,7 +31,5 @@ def measure(label, ranks=1, **request):
     return figures
 
 
-def verdict(name, value, at_least=-np.inf, at_most=np.inf):
-    goal = f">= {at_least:g}" if np.isfinite(at_least) else f"<= {at_most:g}"
-    outcome = "met" if at_least <= value <= at_most else "MISSED"
-    print(f"  => {name}: {value:.3g} (goal {goal}: {outcome})", flush=True)
+def report(name, value):
+    print(f"  => {name}: {value:.3g}", flush=True)

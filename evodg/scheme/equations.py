@@ -67,7 +67,7 @@ class SlabEquations:
             self._memory.subtract_past(interval, rhs)
         with self._stopwatch("solve"):
             self._check_finite(rhs, interval)
-            stages = self._solver.solve(system, rhs, guess)
+            stages = self._solver.solve(system, rhs, guess, past=self._memory.products)
             self._check_finite(stages, interval)
         return Trial(interval, system, loads, stages)
 

@@ -84,6 +84,7 @@ class MemoryTerms:
         ]
         self._couplings: list[Floats] = [np.empty(0)] * len(self._terms)
         self._coupled: Interval | None = None
+        self._products: dict[int, tuple[PETSc.Mat, Floats]] = {}
         # For each trial since the last slab, what rounding may have added to each term's past.
         self._rounding: dict[Interval, Floats] = {}
         self._has_lost_digits = False
@@ -99,6 +100,11 @@ class MemoryTerms:
     def vectors(self) -> list[int]:
         """How many vectors each history holds."""
         return [history.vectors for history in self._histories]
+
+    @property
+    def products(self) -> list[tuple[PETSc.Mat, Floats]]:
+        """Each term's B, and the history that it multiplied last."""
+        return list(self._products.values())
 
     def couplings(self, interval: Interval) -> list[Floats]:
         """J for each term, or Ω⁻¹D J under a derivative. Collective."""
@@ -219,7 +225,7 @@ class MemoryTerms:
             )
 
     def _subtract(self, index: int, group: Group, known: Floats, rhs: Floats) -> None:
-        spread = np.zeros(self._assembly.size)
-        for values, row in zip(known, rhs, strict=True):
-            spread[group.dofs] = values
-            row -= self._assembly.multiply(self._assembly.memory[index], spread)
+        matrix, spread = self._assembly.memory[index], np.zeros_like(rhs)
+        spread[:, group.dofs] = known
+        rhs -= self._assembly.multiply(matrix, spread)
+        self._products[index] = matrix, spread

@@ -40,7 +40,8 @@ def measure(
     sizes = layout.sizes(values)
     forces = operator.strength * sizes[:, None]
     weakest = np.where(operator.strength > 0, forces, np.inf).min(axis=0)
-    weakest = np.maximum(weakest, _WEAKEST * forces.sum(axis=0))
+    total = forces.sum(axis=0)
+    weakest = np.minimum(np.maximum(weakest, _WEAKEST * total), total)
     allowed = _ROUNDING * weakest + _UNDERFLOW
     if known is not None:
         harmless = np.divide(sizes, known.gains, where=known.gains > 0, out=sizes + np.inf).min()

@@ -1,31 +1,28 @@
-"""Iterative refinement with a preconditioner, accelerated by PETSc's flexible GMRES."""
+"""Iterative refinement with a preconditioner, until the values are accepted."""
 
 import math
-from collections.abc import Callable
-from types import SimpleNamespace
+from functools import partial
 
 import numpy as np
-from petsc4py import PETSc
 
 from evodg.runtime.arrays import Floats
 from evodg.runtime.parallel import reduced
 from evodg.solvers.acceptance import EPSILON, Sensitivity, measure
+from evodg.solvers.gmres import Fgmres
 from evodg.solvers.lifetime import Lifetime
 from evodg.solvers.plans import Plan
 from evodg.solvers.preconditioners.scaling import Equilibration
 from evodg.solvers.system import NotConverged, Operator, Singular
-from evodg.spatial.matrices import Multiplier
 
-_RESTART = 30  # Flexible GMRES holds twice as many vectors.
 _CORRECTIONS = 12  # One or two are usual. Rows that are very small take some more.
 _AIM = 0.3  # A correction aims at this share of the allowed residual, so as not to fall short.
-_ACCURACY = (1e-13, 1e-2)  # The most and the least that one correction lowers the residual by.
+_FINEST = 1e-13  # Rounding keeps one correction from lowering the residual by more.
+_ROUGHEST = 1e-2  # Each gains this at least, also on an error that lies hidden under rounding.
 _QUICK = 0.01  # A correction that lowers the excess by less than this factor is a slow one.
 _COLLAPSE = 1e-3  # A field that one correction shrinks by this factor may well be zero.
 # Noise has about N^(-1/2) of its length in each mode, and the first solve must reach them all.
 _PROBES = ((1e-5, 1e-3), (1e-2, 1e-1))  # The accuracy to ask for, and the true one to expect.
 _SINGULAR = 1e11  # Failure with such a growth of noise is the matrix's fault, not the method's.
-_REASONS = PETSc.KSP.ConvergedReason
 
 
 class Iteration:
@@ -41,10 +38,9 @@ class Iteration:
         scales = Equilibration(operator)
         self._rows = scales.rows / scales.stages[:, None]
         self._precondition = plan.build(scales, lifetime)
-        self.count = self._budget = 0  # Applications of the preconditioner, and their limit.
-        self._ksp, self._lifetime = None, lifetime
+        self._gmres = Fgmres(operator, self._precondition, self._rows, lifetime)
+        self.count = 0  # The applications of the preconditioner in the latest `refine`.
 
-        self._budget = plan.iterations
         response, is_solved = self.response(1 / self._rows)
         if not is_solved and layout.largest(response / scales.columns) > _SINGULAR:
             raise Singular("rounding alone decides its solution")
@@ -64,26 +60,30 @@ class Iteration:
     def refine(self, rhs: Floats, values: Floats, tol: float, budget: int) -> None:
         """Correct `values` in place until they are accepted, in at most `budget` iterations."""
         operator, layout = self._operator, self._layout
-        self.count, self._budget, tol = 0, budget, tol * self._plan.share
+        self.count, tol = 0, tol * self._plan.share
         # Factors for this very system need no GMRES, for as long as they gain digits quickly.
         is_plain = self._plan.is_direct and not self.is_stale
-        if is_plain:
-            residual, excess = rhs - operator(values), math.inf
-        else:
-            residual, excess = measure(operator, rhs, values, tol, self.sensitivity)
+        check = partial(measure, operator, rhs, values, tol, self.sensitivity)
+        residual, excess = (rhs - operator(values), math.inf) if is_plain else check()
         for _ in range(_CORRECTIONS):
             sizes, before = layout.sizes(values), excess
-            accuracy = float(np.clip(_AIM / max(excess, 1), *_ACCURACY))
-            self.count += is_plain
-            values += self._precondition(residual) if is_plain else self._solve(residual, accuracy)
+            if is_plain:
+                correction, count, is_hopeless = self._precondition(residual), 1, False
+            else:
+                accuracy = min(max(_AIM / max(excess, 1), _FINEST), _ROUGHEST)
+                correction, count, is_hopeless = self._gmres(
+                    residual, accuracy, budget - self.count
+                )
+            values += correction
+            self.count += count
             # No correction makes a field exactly zero, and nothing else is accepted for it.
             collapsed = layout.sizes(values) < _COLLAPSE * sizes
             if collapsed.any():
                 values[:, collapsed[layout.fields.component] & layout.free] = 0.0
-            residual, excess = measure(operator, rhs, values, tol, self.sensitivity)
+            residual, excess = check()
             if excess <= 1:
                 return
-            if self.count >= self._budget or not math.isfinite(excess):
+            if is_hopeless or self.count >= budget or not math.isfinite(excess):
                 break
             if excess > _QUICK * before:  # The rounding of large rows may distract from small ones.
                 is_plain = False
@@ -97,8 +97,8 @@ class Iteration:
         """
         pattern, response = self._layout.noise(len(residual)), np.zeros_like(residual)
         for accuracy, expected in _PROBES:
-            self.count, rhs = 0, residual * pattern * self._layout.free
-            answer = self._solve(rhs, accuracy)
+            rhs = residual * pattern * self._layout.free
+            answer = self._gmres(rhs, accuracy, self._plan.iterations)[0]
             response, pattern = np.maximum(response, np.abs(answer)), np.sign(answer)
             if not self._length(rhs - self._operator(answer)) <= expected * self._length(rhs):
                 return response, False
@@ -107,47 +107,3 @@ class Iteration:
     def _length(self, residual: Floats) -> float:
         scaled = self._rows * residual
         return math.sqrt(reduced(self._layout.comm, np.vdot(scaled, scaled)))
-
-    def _solve(self, rhs: Floats, accuracy: float) -> Floats:
-        size = self._layout.largest(self._rows * rhs)
-        if not 0 < size < math.inf:
-            return np.zeros_like(rhs)
-        ksp = self._ksp = self._ksp or self._fgmres()
-        ksp.setTolerances(rtol=accuracy, max_it=max(self._budget - self.count, 1))
-        solution = self._vectors.apply(ksp.solve, self._rows * rhs / size)
-        self.count += ksp.getIterationNumber()
-        return size * solution.reshape(rhs.shape)
-
-    def _fgmres(self) -> PETSc.KSP:
-        """GMRES for the equilibrated rows. It only proposes, so its own norm can do no harm."""
-        rows, comm, keep = self._rows, self._layout.comm, self._lifetime.keep
-
-        def shell(action: Callable[[Floats], Floats]) -> Callable[..., None]:
-            def apply(_: object, source: PETSc.Vec, image: PETSc.Vec) -> None:
-                image.array_w[:] = action(source.array_r.reshape(rows.shape)).ravel()
-
-            return apply
-
-        self._vectors = keep(Multiplier(comm, rows.size))
-        product = SimpleNamespace(mult=shell(lambda values: rows * self._operator(values)))
-        inverse = SimpleNamespace(apply=shell(lambda residual: self._precondition(residual / rows)))
-        matrix = keep(PETSc.Mat().createPython(2 * [(rows.size, PETSc.DECIDE)], product, comm))
-        ksp = keep(PETSc.KSP().create(comm))
-        ksp.setPC(keep(PETSc.PC().createPython(inverse, comm)))
-        ksp.setOperators(matrix.setUp())
-        ksp.setType("fgmres")
-        ksp.setGMRESRestart(_RESTART)
-        ksp.setConvergenceTest(self._test)
-        return ksp
-
-    def _test(self, ksp: PETSc.KSP, count: int, norm: float) -> int:
-        """Stop at the goal, or once a fifth of the budget shows that the rest will not reach it."""
-        if count == 0:
-            self._first_norm = norm
-        gained, share = norm / self._first_norm, count / ksp.max_it
-        if gained <= ksp.rtol:
-            return _REASONS.CONVERGED_RTOL
-        if share >= 0.2 and not gained <= ksp.rtol ** (share / 2):
-            self.count = self._budget
-            return _REASONS.DIVERGED_MAX_IT
-        return _REASONS.ITERATING

@@ -10,7 +10,7 @@ from evodg.runtime.resources import total_memory
 from evodg.solvers.layout import Layout
 from evodg.solvers.lifetime import Lifetime
 from evodg.solvers.preconditioners.block import Block, Dense
-from evodg.solvers.preconditioners.decoupled import Decoupled, SpatialMethod
+from evodg.solvers.preconditioners.decoupled import Decoupled
 from evodg.solvers.preconditioners.factors import SerialLU, mumps
 from evodg.solvers.preconditioners.incomplete import IncompleteLU
 from evodg.solvers.preconditioners.multigrid import Multigrid
@@ -25,9 +25,8 @@ _ITERATIVE_FROM = {1: math.inf, 2: 1_000_000, 3: 20_000}
 _FACTORS_FIT = {1: (20_000_000, 1.0), 2: (3_000_000, 0.9), 3: (300_000, 0.75)}
 _SHARE_FOR_FACTORS = 0.5  # of the memory. The rest is for the mesh, the matrices and the history.
 
-# The iterations for a slab: before the next plan takes over, and where none is left.
-_FACTORS_TRIED, _ILU_TRIED, _MULTIGRID_TRIED = 40, 120, 100
-_FACTORS_AT_MOST, _ILU_AT_MOST, _MULTIGRID_AT_MOST = 200, 5000, 600
+# The iterations for a slab, as long as a plan has a better one behind it, and where it has none.
+_DIRECT, _ILU, _MULTIGRID = (40, 200), (120, 5000), (100, 600)
 _ITERATIVE_PRICE = 60  # Setting up ILU or multigrid and trying it takes about so many iterations.
 
 
@@ -51,44 +50,56 @@ class Plan:
 def plans(layout: Layout, stages: int, method: str, options: Mapping[str, Any]) -> list[Plan]:
     """What to try for the user's `method`. Each plan takes over where the one before it fails."""
     size, dimension, ranks = layout.size, layout.dimension, layout.comm.size
-    # Nested dissection: the work of factorising over that of solving, fitted to measurements.
-    price = max(30.0, {1: 0.0, 2: 0.3 * size ** (1 / 2), 3: 0.07 * size ** (2 / 3)}[dimension])
-
-    def block(price: float) -> list[Plan]:
-        tool = "the given petsc_options" if options else "MUMPS"
-        build = partial(Block, options, list(options))
-        return [Plan("block", f"all stages in one matrix, with {tool}", build, price, 60, not options)]
-
-    def factors(iterations: int) -> list[Plan]:
-        is_modest = ranks == 1 and size <= _SERIAL_UP_TO[dimension]
-        tools = [("serial factors", SerialLU())] * is_modest + [("MUMPS's factors", mumps)]
-        return [decoupled("decoupled", *tool, price, iterations) for tool in tools]
-
-    def decoupled(method: str, name: str, tool: SpatialMethod, price: float, most: int) -> Plan:
-        build = partial(Decoupled, tool)
-        return Plan(method, f"decoupled stages, with {name}", build, price, most, method == "decoupled")
-
-    def iterative(ilu: int, multigrid: int) -> list[Plan]:
-        tools = [
-            ("GMRES and ILU", IncompleteLU(), ilu),
-            ("GMRES and multigrid", Multigrid, multigrid),
-        ]
-        return [decoupled("iterative", n, tool, _ITERATIVE_PRICE, most) for n, tool, most in tools]
-
-    without_factors = iterative(_ILU_TRIED, _MULTIGRID_AT_MOST) + iterative(_ILU_AT_MOST, 0)[:1]
-    if method != "auto":
-        # The block system is the reference, so its factors are never left to age.
-        chosen = {"block": block(0.0), "decoupled": factors(_FACTORS_AT_MOST)}
-        return chosen.get(method, without_factors)
+    without_factors = [_ilu(_ILU[0]), _multigrid(_MULTIGRID[1]), _ilu(_ILU[1])]
+    if method == "iterative":
+        return without_factors
+    if method == "block":  # It is the reference, so its factors are never left to age.
+        return [_block(options, price=0.0)]
+    if method == "decoupled":
+        return _factors(layout, _DIRECT[1])
     if ranks == 1 and stages * size <= _DENSE_ROWS:
-        return [Plan("block", "one dense matrix", Dense, 0.0, _FACTORS_TRIED)]
+        return [Plan("block", "one dense matrix", Dense, 0.0, _DIRECT[1])]
+
     rows, power = _FACTORS_FIT[dimension]
     room = rows * (_SHARE_FOR_FACTORS * total_memory(layout.comm) / 2**32) ** power
     if min(stages, 2) * size > room:
         return without_factors
-    fits_whole = stages * size <= room
-    direct = factors(_FACTORS_TRIED) + block(price) if fits_whole else factors(_FACTORS_AT_MOST)
-    # ILU gains from each rank, and factors about from their square root.
+    direct = _factors(layout, _DIRECT[1])
+    if stages * size <= room:
+        direct = [*_factors(layout, _DIRECT[0]), _block(options, _price_of_factors(layout))]
+    # ILU gains from each rank, and factors about from the square root of their number.
     if size < _ITERATIVE_FROM[dimension] / math.sqrt(ranks):
         return direct
-    return iterative(_ILU_TRIED, _MULTIGRID_TRIED) + direct
+    return [_ilu(_ILU[0]), _multigrid(_MULTIGRID[0]), *direct]
+
+
+def _price_of_factors(layout: Layout) -> float:
+    """Nested dissection's work of factorising over that of solving, fitted to measurements."""
+    size = layout.size
+    return max(
+        30.0, {1: 0.0, 2: 0.3 * size ** (1 / 2), 3: 0.07 * size ** (2 / 3)}[layout.dimension]
+    )
+
+
+def _block(options: Mapping[str, Any], price: float) -> Plan:
+    description = f"all stages in one matrix, with {'petsc_options' if options else 'MUMPS'}"
+    build = partial(Block, options, list(options))
+    return Plan("block", description, build, price, _DIRECT[0], is_direct=not options)
+
+
+def _factors(layout: Layout, iterations: int) -> list[Plan]:
+    price = _price_of_factors(layout)
+    serial = Plan("decoupled", "serial factors", partial(Decoupled, SerialLU()), price, iterations)
+    parallel = Plan("decoupled", "MUMPS's factors", partial(Decoupled, mumps), price, iterations)
+    is_modest = layout.comm.size == 1 and layout.size <= _SERIAL_UP_TO[layout.dimension]
+    return [serial, parallel] if is_modest else [parallel]
+
+
+def _ilu(iterations: int) -> Plan:
+    build = partial(Decoupled, IncompleteLU())
+    return Plan("iterative", "GMRES with ILU", build, _ITERATIVE_PRICE, iterations, False)
+
+
+def _multigrid(iterations: int) -> Plan:
+    build = partial(Decoupled, Multigrid)
+    return Plan("iterative", "GMRES with multigrid", build, _ITERATIVE_PRICE, iterations, False)

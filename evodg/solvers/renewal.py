@@ -17,6 +17,8 @@ class Renewal:
 
     def is_due(self, price: float, is_drifting: bool) -> bool:
         """Whether a new one, which costs `price` iterations, would pay."""
-        if is_drifting:  # It would age as this one has, so compare with the mean over a lifetime.
+        if (
+            price and is_drifting
+        ):  # It would age as this one has, so compare with the mean over a lifetime.
             return self.last * (self.slabs + 1) >= price + self.fresh + self.total
         return self.total - self.slabs * self.fresh >= price

@@ -12,7 +12,7 @@ from dolfinx import fem
 
 from evodg.errors import SolverError
 from evodg.runtime.arrays import Floats, Mask, State
-from evodg.solvers.conditioning import UNCERTAIN, Conditioning
+from evodg.solvers.conditioning import UNCERTAIN, Conditioning, Products
 from evodg.solvers.iteration import Iteration
 from evodg.solvers.layout import Layout
 from evodg.solvers.lifetime import Lifetime
@@ -23,6 +23,8 @@ from evodg.solvers.system import NotConverged, Operator, Singular, StageSystem
 logger = logging.getLogger(__name__)
 
 METHODS = ("auto", "block", "decoupled", "iterative")
+
+Attempt = Callable[[Iteration, int], Floats]  # Accepted values, within a budget of iterations.
 
 _LOOSEST = 1e-7  # Solves that are rougher than this would disturb an adaptive run's estimate.
 _SMALL = 5_000  # Up to this many unknowns, factors are so cheap to apply that they go to rounding.
@@ -62,71 +64,75 @@ class SlabSolver:
         self._renewal = Renewal()
 
     def solve(
-        self, system: StageSystem, rhs: Floats, guess: Floats, is_solution: bool = True
+        self,
+        system: StageSystem,
+        rhs: Floats,
+        guess: Floats,
+        is_solution: bool = True,
+        past: Products = (),
     ) -> Floats:
         """The stage values, which equal `guess` at the constrained dofs.
 
-        Without `is_solution` they are some other response, of which nothing is to be learnt.
+        Unless they are a mere probe, they are watched for rounding, also for that of the products
+        of the `past` that went into `rhs`.
         """
         layout, version = self._layout, self._operator.version
         size = layout.largest(np.where(layout.constrained, guess, rhs))
         unit = 1.0
         if not 1 / _MODERATE < size < _MODERATE:
             unit = math.ldexp(1.0, min(max(math.frexp(size)[1], -1000), 1000))
+        rhs = rhs * layout.free / unit
+
+        def attempt(iteration: Iteration, budget: int) -> Floats:
+            values = guess / unit
+            try:
+                iteration.refine(rhs, values, self._tol, budget)
+            finally:
+                self.iterations += iteration.count
+            if is_solution:
+                self._conditioning.observe(iteration, rhs, values, past, unit)
+            return unit * values
+
         try:
             with np.errstate(over="ignore", invalid="ignore"):
                 self._operator.update(system)
-                values, rhs = guess / unit, rhs * layout.free / unit
-                iteration = self._follow_plans(rhs, values, version != self._operator.version)
-                if is_solution:
-                    self._conditioning.observe(iteration, rhs, values, unit)
-                return unit * values
+                return self._follow_plans(attempt, is_drifting=version != self._operator.version)
         except SolverError as error:
             self._turn_to(0)
             raise SolverError(self._advice(system, error)) from None
 
-    def _follow_plans(self, rhs: Floats, values: Floats, is_drifting: bool) -> Iteration:
+    def _follow_plans(self, attempt: Attempt, is_drifting: bool) -> Floats:
         """Go down the plans until one gives values that are accepted."""
-        system, guess = self._operator.system, values.copy()
+        system, singular = self._operator.system, ""
         step = system.end - system.start
         if self._failures and _SHORTER * step < self._failed_step:
             self._turn_to(0)
-        singular = None
         while True:
             try:
-                return self._refine(rhs, values, is_drifting)
+                return self._follow_plan(attempt, is_drifting)
             except SolverError as error:
-                singular = error if isinstance(error, Singular) else singular
-                if self._failures + 1 == len(self._plans):
-                    raise singular or error from None
+                singular = str(error) if isinstance(error, Singular) else singular
+                if self._failures + 1 >= len(self._plans):
+                    raise Singular(singular) if singular else error from None
                 self._say("gives up its plan on %s: %s", _slab(system), str(error))
             self._turn_to(self._failures + 1)
-            self._failed_step, values[:] = step, guess
+            self._failed_step = step
 
-    def _refine(self, rhs: Floats, values: Floats, is_drifting: bool) -> Iteration:
+    def _follow_plan(self, attempt: Attempt, is_drifting: bool) -> Floats:
         """Keep the preconditioner for as long as that pays."""
-        iteration = self._iteration or self._build()
-        plan = self._plans[self._failures]
-        if iteration.is_stale and not self._renewal.is_due(plan.price, is_drifting):
-            guess = values.copy()
+        self._iteration = self._iteration or self._build()
+        plan, renewal = self._plans[self._failures], self._renewal
+        if self._iteration.is_stale and not renewal.is_due(plan.price, is_drifting):
             with suppress(NotConverged):
-                budget = min(self._renewal.fresh + plan.price, plan.iterations)
-                self._iterate(iteration, rhs, values, int(budget))
-                self._renewal.record(iteration.count)
-                return iteration
-            values[:] = guess
-        if iteration.is_stale:
-            del iteration  # The old factors go first, to make room.
-            iteration = self._build()
-        self._iterate(iteration, rhs, values, plan.iterations)
-        self._renewal.fresh = iteration.count
-        return iteration
-
-    def _iterate(self, iteration: Iteration, rhs: Floats, values: Floats, budget: int) -> None:
-        try:
-            iteration.refine(rhs, values, self._tol, budget)
-        finally:
-            self.iterations += iteration.count
+                budget = min(renewal.fresh + int(plan.price), plan.iterations)
+                values = attempt(self._iteration, budget)
+                renewal.record(self._iteration.count)
+                return values
+        if self._iteration.is_stale:
+            self._iteration = self._build()
+        values = attempt(self._iteration, plan.iterations)
+        self._renewal.fresh = self._iteration.count
+        return values
 
     def _build(self) -> Iteration:
         layout, operator = self._layout, self._operator
@@ -135,11 +141,11 @@ class SlabSolver:
         plan = self._plans[self._failures]
         if self._iteration is None:
             self._say("for %d unknowns in space: %s", layout.size, plan.description)
-        self._turn_to(self._failures)
+        self._turn_to(self._failures)  # The old factors go first, to make room.
         self.method, self._renewal = plan.method, Renewal()
-        self._iteration = Iteration(operator, plan, self._factors)
+        iteration = Iteration(operator, plan, self._factors)
         self.factorisations += 1
-        return self._iteration
+        return iteration
 
     def _turn_to(self, plan: int) -> None:
         self._factors.close()
@@ -162,7 +168,7 @@ class SlabSolver:
         return (
             f"The {self.method} solver did not converge on {_slab(system)}: {error}. "
             f"{'Change petsc_options, or leave them out' if self._options else cure}. "
-            "The system may also be singular, or too ill-conditioned."
+            "The system may also be singular."
         )
 
     def _say(self, message: str, *arguments: object) -> None:
@@ -199,7 +205,7 @@ class SlabSolver:
             self._failures, self._failed_step = int(state["choice"][1]), float(state["failed_step"])
             built_for, last = state["slabs"].tolist()
             self._operator.update(system_for(*built_for))
-            self._build()
+            self._iteration = self._build()
             if last != built_for:
                 self._operator.update(system_for(*last))
             self._renewal = Renewal(*map(int, state["renewal"]))

@@ -53,6 +53,7 @@ class Operator:
     """
 
     system: StageSystem
+    weights: Floats  # The size of each coupling.
     strength: Floats
 
     def __init__(self, layout: Layout, lifetime: Lifetime) -> None:
@@ -84,8 +85,9 @@ class Operator:
         fixed = fixed or [self._magnitude(matrix, self._lifetime) for matrix in system.matrices]
         self.magnitudes = fixed + [self._magnitude(m, self._slab) for m in system.varying]
         # Unlike its rows, the diagonal of a coupling stays moderate at large ρτ.
-        weights = np.abs(np.diagonal(couplings, axis1=1, axis2=2)).mean(axis=1)
-        self.strength = sum(w * m.row_sums for w, m in zip(weights, self.magnitudes, strict=True))
+        self.weights = np.abs(np.diagonal(couplings, axis1=1, axis2=2)).mean(axis=1)
+        terms = zip(self.weights, self.magnitudes, strict=True)
+        self.strength = sum(weight * magnitude.row_sums for weight, magnitude in terms)
 
     def __call__(self, values: Floats) -> Floats:
         """K times `values`, with zeros in the constrained rows."""

@@ -4,11 +4,13 @@ import gc
 import os
 
 import numpy as np
+import pytest
 import ufl
 from ffcx.codegeneration import jit
 from small_problems import Scalar, Wave
 
 import evodg
+from evodg.runtime.resources import node_memory
 
 
 def resident_mib():
@@ -55,3 +57,27 @@ def test_hundreds_of_solves_need_no_more_memory():
             next(slabs) if index % 2 else list(slabs)  # Every second run is abandoned.
         sizes.append(resident_mib())
     assert sizes[1] - sizes[0] < 8
+
+
+@pytest.mark.parametrize(
+    ("groups", "limits"),
+    [
+        ("0::/job/step", {"job/memory.max": 2**20, "job/step/memory.max": "max"}),
+        (
+            "5:cpu,cpuacct:/other\n4:memory:/job/step\n0::/",
+            {
+                "memory/memory.limit_in_bytes": 2**63 - 4096,
+                "memory/job/memory.limit_in_bytes": 2**20,
+                "memory/other/memory.limit_in_bytes": 1,
+            },
+        ),
+        ("4:memory:/docker/not-mounted-inside", {"memory/memory.limit_in_bytes": 2**20}),
+    ],
+    ids=["version 2", "version 1", "version 1 in a container"],
+)
+def test_the_limit_of_a_control_group_counts(groups, limits, tmp_path):
+    files = {f"sys/fs/cgroup/{name}": limit for name, limit in limits.items()}
+    for name, text in (files | {"proc/self/cgroup": groups}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{text}\n")
+    assert node_memory(tmp_path) == 2**20

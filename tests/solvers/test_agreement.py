@@ -19,6 +19,7 @@ from solvers.cases import (
 )
 
 import evodg
+from evodg.solvers.preconditioners.substitution import LevelledFactors
 from evodg.solvers.solver import SlabSolver
 from evodg.solvers.system import StageSystem
 
@@ -54,7 +55,8 @@ def test_any_couplings_against_numpy(stages, solver):
     constrained = np.arange(size) % 6 == 0
     rhs, guess = random.normal(size=(2, stages, size))
 
-    whole, loads = sum(map(np.kron, [*couplings, *map(np.diag, np.eye(stages))], dense)), rhs.ravel().copy()
+    whole = sum(map(np.kron, [*couplings, *map(np.diag, np.eye(stages))], dense))
+    loads = rhs.ravel().copy()
     fixed = np.tile(constrained, stages)
     whole[fixed], loads[fixed] = np.eye(stages * size)[fixed], guess.ravel()[fixed]
 
@@ -100,6 +102,20 @@ def test_a_field_without_mass_is_accurate_at_extreme_steps(end, solver):
     problem = first_order(mass=(1, 0), damping=(0, 1), memory=SINGULAR_KERNELS, clock=0)
     runs = [evodg.solve(problem, UNIFORM * end, q=2, solver=s) for s in (solver, "block")]
     assert distance(*runs) < 1e-10
+
+
+@pytest.mark.parametrize("name", ["wave", "singular M0", "Maxwell", "stiff memory"])
+def test_substitution_by_levels(name, monkeypatch):
+    """Large problems take this path. If its answers were wrong, it would need more iterations."""
+    problem, times, options = CASES[name]()
+    plain = evodg.solve(problem, times, solver="decoupled", **options)
+    monkeypatch.setattr("evodg.solvers.preconditioners.factors._SYMMETRY_PAYS", 0)
+    monkeypatch.setattr("evodg.solvers.plans.mumps", None)
+    calls, substitute = [], LevelledFactors.__call__
+    monkeypatch.setattr(LevelledFactors, "__call__", lambda *a: calls.append(1) or substitute(*a))
+    solution = evodg.solve(problem, times, solver="decoupled", **options)
+    assert solution.stats.iterations <= min(len(calls), plain.stats.iterations + 3)
+    assert distance(solution, reference(name)) < 1e-12
 
 
 @pytest.mark.parametrize(

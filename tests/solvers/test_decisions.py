@@ -15,6 +15,7 @@ from solvers.cases import (
 )
 
 import evodg
+from evodg.solvers import plans
 
 
 def solve(problem, times, **options):
@@ -32,6 +33,15 @@ def test_the_default_chooses_by_size_and_says_so(cells, dimension, method, words
     assert words in caplog.text
     if method == "iterative":  # With the fields interleaved, ILU needs several times as many.
         assert stats.iterations < 40
+
+
+def test_factors_that_would_not_fit_the_memory_are_not_made(monkeypatch):
+    problem = first_order(20)
+    roomy = solve(problem, UNIFORM[:2] / 4)
+    monkeypatch.setattr(plans, "total_memory", lambda comm: 2**20)
+    cramped = solve(problem, UNIFORM[:2] / 4)
+    assert (roomy.stats.solver, cramped.stats.solver) == ("decoupled", "iterative")
+    assert distance(cramped, roomy) < 1e-10
 
 
 def test_the_default_turns_to_factors_where_steps_are_too_long_for_ilu(monkeypatch):
@@ -62,7 +72,7 @@ def test_equal_steps_share_one_factorisation(solver):
     assert stats.factorisations == 1
 
 
-def test_exact_factors_take_one_sweep_a_step():
+def test_exact_factors_take_one_iteration_a_step():
     assert solve(first_order(40), np.linspace(0, 1, 41)).stats.iterations <= 42
 
 
@@ -87,7 +97,7 @@ def test_factors_are_renewed_once_a_new_step_has_come_to_stay():
     assert stats.iterations < 3 * 45
 
 
-def test_sweeps_stop_at_the_rounding_floor_of_an_ill_conditioned_matrix():
+def test_iterations_stop_at_the_rounding_floor_of_an_ill_conditioned_matrix():
     """Without walls, the constant mode makes the condition number about 1e9."""
     problem = diffusion(square(12), mass=1e-6, memory=SINGULAR_KERNELS[1], walls=False)
     stats = solve(problem, evodg.graded(1, 16, 2)).stats

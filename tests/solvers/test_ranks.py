@@ -30,6 +30,24 @@ def test_on_ranks(ranks, check):
     assert mpirun(ranks, __file__, check).count("passed") == 1
 
 
+def test_ranks_that_round_differently_stay_together():
+    """One rank's couplings are off in their last digit now and then, as on another processor."""
+    script = """
+import numpy as np
+from solvers.cases import MPI, UNIFORM, distance, evodg, first_order
+from evodg.scheme.memory import MemoryTerms
+random, exact = np.random.default_rng(0), MemoryTerms._coupling
+kernel = evodg.kernels.Kernel(lambda t, s: np.exp(s - t))
+problem = first_order(memory=[kernel])
+alike = evodg.solve(problem, UNIFORM, q=2)
+if MPI.COMM_WORLD.rank:
+    MemoryTerms._coupling = lambda *a: exact(*a) * (1 + 2e-16 * random.integers(2))
+for solver in ("auto", "block", "iterative"):
+    assert distance(evodg.solve(problem, UNIFORM, q=2, solver=solver), alike) < 1e-10
+"""
+    mpirun(2, "-c", script)
+
+
 def paths():
     for name in ("singular M0", "saddle point", "memory", "time in M1", "Maxwell"):
         problem, times, options = CASES[name]()

@@ -45,9 +45,7 @@ class Block:
         self._ksp = ksp = lifetime.keep(PETSc.KSP().create(layout.comm))
         ksp.setOperators(lifetime.keep(matrix))
         is_direct = options.get("pc_type", "lu") in ("lu", "cholesky")
-        defaults = (
-            MUMPS | {"ksp_type": "preonly"} if is_direct else {"ksp_rtol": _INNER_ACCURACY}
-        )
+        defaults = MUMPS | {"ksp_type": "preonly"} if is_direct else {"ksp_rtol": _INNER_ACCURACY}
         try:
             lifetime.configure(ksp, {**defaults, **options})
             preconditioner = lifetime.keep(ksp.getPC())

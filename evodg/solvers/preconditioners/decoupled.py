@@ -1,4 +1,4 @@
-"""The stage system, solved by back substitution in a basis that triangularises its main coupling."""
+"""The stage system, solved by back substitution where its main coupling is triangular."""
 
 import itertools
 from collections.abc import Callable
@@ -27,9 +27,7 @@ class Decoupled:
     stage are replaced by their mean.
     """
 
-    def __init__(
-        self, method: SpatialMethod, scales: Equilibration, lifetime: Lifetime
-    ) -> None:
+    def __init__(self, method: SpatialMethod, scales: Equilibration, lifetime: Lifetime) -> None:
         operator, layout = scales.operator, scales.layout
         stages, identity = operator.stages, np.eye(operator.stages)
         couplings = scales.couplings.copy()
@@ -71,14 +69,12 @@ class Decoupled:
 def _shares(scales: Equilibration) -> Floats:
     """How much each matrix counts: for rough functions or, as mass beside stiffness, for smooth."""
     layout, operator = scales.layout, scales.operator
-    means = layout.sum_by_field(scales.columns) / np.maximum(
-        layout.sum_by_field(np.ones(layout.count)), 1
-    )
-    constant = means[layout.fields.innermost]
+    sums, counts = map(layout.sum_by_field, (scales.columns, np.ones(layout.count)))
+    constant = (sums / counts)[layout.fields.innermost]
     rough = np.abs([layout.multiply(m.matrix, scales.columns).copy() for m in operator.magnitudes])
     smooth = np.abs([layout.multiply(matrix, constant).copy() for matrix in operator.matrices])
-    shares = sum(part * reciprocal(scales.sizes @ part) for part in (rough, smooth))
-    return reduced(layout.comm, shares.sum(axis=1))
+    rough, smooth = (part * reciprocal(scales.sizes @ part) for part in (rough, smooth))
+    return reduced(layout.comm, (rough + smooth).sum(axis=1))
 
 
 def _stage_basis(coupling: Floats) -> tuple[Floats, Floats]:

@@ -1,9 +1,10 @@
 """Scales that free a stage system of its units, and the scaled matrices to build factors from."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
+from petsc4py import PETSc
 from scipy import sparse
 from scipy.linalg import lapack
 
@@ -30,20 +31,17 @@ class Equilibration:
         self.stages = from_root(self.layout.comm, _stage_scales(operator.couplings))
         self.couplings = operator.couplings * self.stages / self.stages[:, None]
         self.sizes = np.abs(self.couplings).sum(axis=2).max(axis=1)
-        terms = [(s, m.matrix) for s, m in zip(self.sizes, operator.magnitudes, strict=True)]
-
-        def total(action: str) -> Product:
-            apply = self.layout.multiply.apply
-            return lambda x: sum(size * apply(getattr(term, action), x) for size, term in terms)
-
-        diagonal = sum(
-            size
-            * self.layout.multiply.apply(
-                lambda _, out, m=term: m.getDiagonal(out), self.layout.free
+        with Lifetime() as scratch:
+            first, *others = (magnitude.matrix for magnitude in operator.magnitudes)
+            total = scratch.keep(first.copy())
+            total.scale(self.sizes[0])
+            for size, other in zip(self.sizes[1:], others, strict=True):
+                total.axpy(size, other, PETSc.Mat.Structure.DIFFERENT)
+            rows, columns = _sinkhorn(
+                scratch.keep(total.getDiagonal()).array_r,
+                partial(self.layout.multiply, total),
+                partial(self.layout.multiply.apply, total.multTranspose),
             )
-            for size, term in terms
-        )
-        rows, columns = _sinkhorn(diagonal, total("mult"), total("multTranspose"))
         if anywhere(self.layout.comm, np.any(self.layout.free & ((rows == 0) | (columns == 0)))):
             raise Singular("some unknowns appear in no form")
         self.rows, self.columns = rows + (rows == 0), columns + (columns == 0)
