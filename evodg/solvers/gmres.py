@@ -1,6 +1,7 @@
 """PETSc's flexible GMRES on stage values. It only proposes corrections, and accepts none."""
 
 import math
+import weakref
 from collections.abc import Callable
 from types import SimpleNamespace
 
@@ -25,7 +26,9 @@ class Fgmres:
         self, operator: Operator, precondition: Product, rows: Floats, lifetime: Lifetime
     ) -> None:
         self._layout, self._rows, self._first_norm = operator.layout, rows, 1.0
-        comm, keep = self._layout.comm, lifetime.keep
+        self._operator, self._precondition = operator, precondition
+        # Python could not collect an abandoned run to which PETSc's objects refer back.
+        comm, keep, this = self._layout.comm, lifetime.keep, weakref.proxy(self)
 
         def shell(action: Product) -> Callable[..., None]:
             def apply(_: object, source: PETSc.Vec, image: PETSc.Vec) -> None:
@@ -33,8 +36,8 @@ class Fgmres:
 
             return apply
 
-        product = SimpleNamespace(mult=shell(lambda values: rows * operator(values)))
-        inverse = SimpleNamespace(apply=shell(lambda residual: precondition(residual / rows)))
+        product = SimpleNamespace(mult=shell(lambda values: rows * this._operator(values)))
+        inverse = SimpleNamespace(apply=shell(lambda scaled: this._precondition(scaled / rows)))
         matrix = keep(PETSc.Mat().createPython(2 * [(rows.size, PETSc.DECIDE)], product, comm))
         self._vectors = keep(Multiplier(comm, rows.size))
         self._ksp = ksp = keep(PETSc.KSP().create(comm))
@@ -42,7 +45,7 @@ class Fgmres:
         ksp.setOperators(matrix.setUp())
         ksp.setType("fgmres")
         ksp.setGMRESRestart(_RESTART)
-        ksp.setConvergenceTest(self._test)
+        ksp.setConvergenceTest(lambda *state: this._test(*state))
 
     def __call__(self, rhs: Floats, accuracy: float, budget: int) -> tuple[Floats, int, bool]:
         """The solution, its iterations, and whether they fell short of the relative `accuracy`."""
