@@ -1,6 +1,8 @@
 """Time grids that are known in advance."""
 
+import math
 from collections.abc import Sized
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,11 +10,14 @@ import numpy as np
 from evodg.errors import InputError
 from evodg.runtime.arguments import real_number, whole_number
 from evodg.runtime.arrays import Floats, State
-from evodg.temporal.interval import Interval
+from evodg.temporal.interval import Interval, rounding
 from evodg.temporal.radau import MAX_DECAY
 
 MAX_STEPS = 10**7
 MIN_STEP = 1e-200
+# The rounding of MAX_STEPS equal steps, as a share of one. A step that seems to have more was not
+# computed from the grid's start, as in a grading towards 0.
+_MAX_DRIFT = 2e-8
 
 
 def graded(T: float, steps: int, exponent: float) -> Floats:
@@ -80,7 +85,18 @@ class FixedSteps:
     def propose(self, index: int, now: float, last_length: float) -> Interval:
         """The interval of slab number `index`, which starts at `now`."""
         end = float(self.grid[index + 1])
-        return Interval.between(now, end, self._q, self._rho, like=last_length)
+        interval = Interval.between(now, end, self._q, self._rho, like=last_length)
+        return replace(interval, drift=self._drift(index, end, interval.length))
+
+    def _drift(self, index: int, end: float, length: float) -> float:
+        """How far `end` may lie beyond the time that was meant."""
+        # A point near 0 keeps the rounding of the start, from which it was computed.
+        drift = rounding(self.start) if abs(self.start) > abs(end) else 0.0
+        # Adding up steps gathers more, which shows as the distance from a short decimal.
+        excess = end - round(end, 5 - math.floor(math.log10(length)))
+        if 0 < excess <= (index + 1) * math.ulp(max(abs(self.start), abs(end))):
+            drift += excess
+        return drift if drift <= _MAX_DRIFT * length else 0.0
 
     def state(self) -> State:
         return {}

@@ -1,7 +1,7 @@
 """The time interval of one slab."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -15,12 +15,16 @@ ROUNDING = 8
 
 @dataclass(frozen=True)
 class Interval:
-    """(start, end] with its Radau rule. `length` is end − start, up to rounding."""
+    """(start, end] with its Radau rule. `length` is end − start, up to rounding.
+
+    `drift` is how far the making of the grid may have moved `end`, beyond the rounding of `end`.
+    """
 
     start: float
     end: float
     length: float
     rule: RadauRule
+    drift: float = field(default=0.0, compare=False)
 
     @classmethod
     def between(cls, start: float, end: float, q: int, rho: float, like: float = 0.0) -> "Interval":
@@ -47,7 +51,7 @@ class Interval:
     @property
     def margin(self) -> float:
         """Data are read this far inside an end, so that a switch there falls on the right side."""
-        return min(rounding(self.start, self.end), 1e-3 * self.length)
+        return min(rounding(self.start, self.end) + self.drift, 1e-3 * self.length)
 
     @cached_property
     def data_times(self) -> Floats:

@@ -60,3 +60,29 @@ def test_wrong_grids_are_refused(times, message):
 def test_wrong_gradings_are_refused(arguments, name):
     with pytest.raises(evodg.EvodgError, match=name):
         evodg.graded(*arguments)
+
+
+@pytest.mark.parametrize("unit", [1, 1e-12])
+@pytest.mark.parametrize(
+    ("times", "switch"),
+    [
+        (np.linspace(-0.7, 0.3, 101), 0),
+        (np.linspace(-70, 30, 1001), 0.1),
+        (np.linspace(-np.pi, np.pi, 151), np.pi / 75),
+        (np.arange(-1, 1, 1e-3), 0),
+        (np.cumsum([0] + [0.01] * 2000), 19),
+    ],
+)
+def test_a_switch_on_a_grid_point_is_seen_from_the_left(times, switch, unit):
+    steps = FixedSteps(unit * times, 2, 0.0)
+    index = np.argmin(abs(times - switch)) - 1
+    interval = steps.propose(index, steps.grid[index], 0.0)
+    assert 0 < unit * switch - interval.data_times[-1] < 1e-9 * interval.length
+
+
+@pytest.mark.parametrize(("before", "rtol"), [([], 1e-14), ([-1.0], 2e-8)])
+def test_data_are_read_at_the_stages_of_a_strongly_graded_grid(before, rtol):
+    steps = FixedSteps([*before, *evodg.graded(1, 100, 10)], 2, 0.0)
+    for index in range(len(before), steps.count):
+        interval = steps.propose(index, steps.grid[index], 0.0)
+        np.testing.assert_allclose(interval.data_times, interval.times, rtol=rtol)
