@@ -77,6 +77,12 @@ def read_msh(path: Path) -> Elements:
     if not any(len(tags) for tags, _ in nodes):
         raise FileError("it has no nodes. Generate the mesh before saving it")
     tags, points = (np.concatenate(part) for part in zip(*nodes, strict=True))
+    if any(body.strip(b"0 \t\n\0") for body in found.get("Periodic", [])):
+        logger.warning(
+            "%s has periodic links, which are ignored: evodg has no periodic boundaries. The "
+            "linked sides are ordinary boundaries, with the natural condition unless you give one.",
+            path,
+        )
     names = _names(b"\n".join(found.get("PhysicalNames", [])))
     blocks = _renumbered(blocks, tags)
     return Elements(points, blocks, [block for block in blocks if block.groups], names, "gmsh")

@@ -18,6 +18,7 @@ from dolfinx import default_real_type
 from dolfinx.mesh import Mesh
 
 from evodg.errors import FileError, InputError
+from evodg.meshes.contacts import contacts, outer_facets
 from evodg.meshes.elements import Elements, Shape, basix_cells, label_rows
 from evodg.meshes.groups import Group, GroupedMesh
 from evodg.meshes.msh import read_msh
@@ -100,11 +101,21 @@ def _connect(elements: Elements, gdim: int | None) -> tuple[_SerialMesh, Members
     """The cells, once each, on the points that they use, and the members of the groups."""
     shape, nodes = _cells(elements)
     cells, points = basix_cells(shape, nodes, elements.points, elements.convention)
-    _check_topology(shape, cells)
+    outer = outer_facets(shape, cells)
     members = _members(elements, shape, cells)
     used, renumbered = np.unique(cells, return_inverse=True)
-    points = _flattened(points[used], shape.dim, gdim)
-    return _SerialMesh(shape, renumbered.reshape(cells.shape), points), members
+    serial = _SerialMesh(
+        shape, renumbered.reshape(cells.shape), _flattened(points[used], shape.dim, gdim)
+    )
+    if len(touching := contacts(shape, cells, points, outer)):
+        logger.warning(
+            "Parts of the mesh touch without sharing their nodes, at %d nodes such as %s. Nothing "
+            "passes between them, as at a crack. To join them in Gmsh, use BooleanFragments "
+            "(occ.fragment) or Coherence before meshing.",
+            len(touching),
+            points[touching[0], : serial.points.shape[1]].tolist(),
+        )
+    return serial, members
 
 
 def _cells(elements: Elements) -> tuple[Shape, Indices]:
@@ -124,16 +135,6 @@ def _cells(elements: Elements) -> tuple[Shape, Indices]:
     nodes = np.vstack([block.nodes for block in blocks])
     _, first = np.unique(label_rows(nodes[:, : shape.corners]), return_index=True)
     return shape, nodes[np.sort(first)]
-
-
-def _check_topology(shape: Shape, cells: Indices) -> None:
-    if (np.diff(np.sort(cells, axis=1), axis=1) == 0).any():
-        raise FileError("a cell uses one node twice. Mesh again without collapsed cells")
-    facets = shape.topology[shape.dim - 1]
-    for size in {len(facet) for facet in facets}:
-        labels = label_rows(np.vstack([cells[:, facet] for facet in facets if len(facet) == size]))
-        if (count := np.bincount(labels).max()) > 2:
-            raise FileError(f"{count} cells share a facet: the mesh branches, or its cells overlap")
 
 
 def _flattened(points: Floats, dim: int, gdim: int | None) -> Floats:
