@@ -6,10 +6,12 @@ from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 from evodg.errors import EvodgError, MissingDependencyError
+from evodg.runtime.constants import watch_constants
 
 # This starts MPI, without which the DOLFINx wheel cannot be imported.
 with suppress(ImportError):
     import_module("evodg.runtime.parallel").abort_on_lone_errors()
+watch_constants()
 
 if TYPE_CHECKING:
     from evodg import analysis, kernels, systems
@@ -21,6 +23,8 @@ if TYPE_CHECKING:
     from evodg.pictures.drawing import animate, plot
     from evodg.problem.conditions import Dirichlet
     from evodg.problem.problem import Memory, Problem
+    from evodg.problem.signals import Signal
+    from evodg.problem.sources import PointSource
     from evodg.scheme.slab import Slab
     from evodg.scheme.solution import Solution
     from evodg.temporal.adaptive import Adaptive
@@ -34,8 +38,10 @@ __all__ = [
     "EvodgError",
     "Memory",
     "Output",
+    "PointSource",
     "Probes",
     "Problem",
+    "Signal",
     "Slab",
     "Solution",
     "analysis",
@@ -56,8 +62,10 @@ _HOMES = {
     "Dirichlet": "problem.conditions",
     "Memory": "problem.problem",
     "Output": "output.xdmf",
+    "PointSource": "problem.sources",
     "Probes": "output.probes",
     "Problem": "problem.problem",
+    "Signal": "problem.signals",
     "Slab": "scheme.slab",
     "Solution": "scheme.solution",
     "animate": "pictures.drawing",

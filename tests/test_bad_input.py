@@ -8,10 +8,10 @@ from small_problems import Scalar, Wave
 from ufl import dx
 
 import evodg
-from evodg import Dirichlet, Memory, kernels
+from evodg import Dirichlet, Memory, PointSource, Signal, kernels
 
 wave, other = Wave(), Scalar()
-u, p, t = wave.u, wave.p, wave.time
+u, p, t, first = wave.u, wave.p, wave.time, wave.space.sub(0)
 KERNEL = kernels.PowerLaw(0.5)
 TAGS = mesh.meshtags(wave.mesh, 1, np.arange(4, dtype=np.int32), np.ones(4, dtype=np.int32))
 
@@ -43,6 +43,31 @@ PROBLEMS = [
     (lambda: {"bcs": [Dirichlet(wave.space.sub(0), 1.0)]}, "value="),
     (lambda: {"bcs": [Dirichlet(wave.space.sub(0), value=np.nan)]}, r"bcs\[0\] is not finite"),
     (lambda: {"bcs": [Dirichlet(u)]}, "function space"),
+    (lambda: {"bcs": [Dirichlet(first, value=lambda t: np.sin(t))]}, "x alone.*Signal"),
+    (lambda: {"bcs": [Dirichlet(first, value=lambda x, t: t)]}, "missing.*x alone"),
+    (lambda: {"bcs": [Dirichlet(first, [0.5])]}, "coordinates go in points="),
+    (lambda: {"bcs": [Dirichlet(first, [0], points=[0])]}, "not both"),
+    (lambda: {"bcs": [Dirichlet(first, points=[])]}, "points .* empty"),
+    (lambda: {"bcs": [Dirichlet(first, points=[0.3])]}, r"no node.*\[0\.25\]"),
+    (lambda: {"bcs": [Dirichlet(first, points=[0, 2])]}, r"point 1 of bcs\[0\].* outside"),
+    (lambda: {"sources": [(0.5, 1)]}, "list of evodg.PointSource"),
+    (lambda: {"sources": PointSource(p, 0.5, 1)}, "PointSource must be a function space"),
+    (lambda: {"sources": PointSource(other.space, 0.5, 1)}, r"sources\[0\] is not on the space"),
+    (lambda: {"sources": PointSource(first, 1.001, 1)}, r"sources\[0\] .* outside the mesh"),
+    (lambda: {"sources": PointSource(first, "left", 1)}, "1 to 3 coordinates"),
+    (lambda: {"sources": PointSource(first, [t], 1)}, "cannot move"),
+    (lambda: {"sources": PointSource(first, 0.5, [1, 2])}, r"shape \(2,\), but"),
+    (lambda: {"sources": PointSource(wave.space, 0.5, 1)}, "Name one field"),
+    (lambda: {"sources": PointSource(first, 0.5, np.sin)}, "Wrap a function of time"),
+    (lambda: {"sources": PointSource(first, 0.5, 1j)}, "no ComplexValue"),
+    (lambda: {"sources": PointSource(first, 0.5, fem.Function(other.space))}, "no Function"),
+    (lambda: {"sources": PointSource(first, 0.5, ufl.ln(-t))}, r"sources\[0\] is not finite"),
+    (lambda: {"M0": Signal(t, np.exp) * u * p * dx}, "M0 must not .* a Signal"),
+    (lambda: {"memory": Memory(KERNEL, Signal(t, np.exp) * u * p * dx)}, "a Signal. Move"),
+    (lambda: {"F": Signal(fem.Constant(wave.mesh, 0.0), np.exp) * p * dx}, "another Constant"),
+    (lambda: {"F": Signal(t - 1, np.exp) * p * dx}, "Put shifts into the function"),
+    (lambda: {"F": Signal(t, ufl.sin(t)) * p * dx}, "without calling it"),
+    (lambda: {"F": Signal(t, [0, 1]) * p * dx}, "CubicSpline"),
     (lambda: {"initial": [np.inf, 0]}, "initial .* not finite"),
     (lambda: {"initial": [lambda x: 1 / 0, 0]}, "initial failed: ZeroDivisionError"),
     (lambda: {"M1": wave.mass(np.nan)}, "M1 .* not finite"),

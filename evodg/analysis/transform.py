@@ -11,8 +11,11 @@ from evodg.errors import InputError
 from evodg.kernels import Convolution, Kernel
 from evodg.kernels.base import BaseKernel, Combination
 from evodg.problem.conditions import Dirichlet
+from evodg.problem.forms import as_expression
 from evodg.problem.problem import Memory, Problem
+from evodg.runtime import compat
 from evodg.runtime.arguments import real_number
+from evodg.runtime.constants import reads
 from evodg.runtime.parallel import anywhere, together
 from evodg.spatial.values import interpolator
 
@@ -41,13 +44,16 @@ def unweighted(problem: Problem, rho: float, start: float = 0.0) -> Problem:
         memory.append(dataclasses.replace(term, kernel=damped))
         if term.derivative:  # ∂t becomes ∂t + ρ.
             memory.append(Memory(rho * damped, term.form, quadrature=term.quadrature))
+    bcs = [scaled for bc in problem.bcs for scaled in _scaled_conditions(problem, bc, decay)]
+    has_data = problem.F is not None or problem.sources or bcs != list(problem.bcs)
     return dataclasses.replace(
         problem,
         M1=sum(m1) if m1 else None,
         memory=memory,
         F=None if problem.F is None else _times(decay, problem.F),
-        time=time,
-        bcs=[scaled for bc in problem.bcs for scaled in _scaled_conditions(problem, bc, decay)],
+        sources=[dataclasses.replace(s, amplitude=decay * s.amplitude) for s in problem.sources],
+        time=time if has_data else problem.time,
+        bcs=bcs,
     )
 
 
@@ -68,24 +74,36 @@ def _scaled_conditions(problem: Problem, condition: Any, decay: Any) -> list[Any
     if not isinstance(condition, Dirichlet):
         values = fem.Function(problem.space).x.array
         condition.set(values)
-        is_time = problem.time is not None and condition.g is problem.time._cpp_object
-        if anywhere(problem.comm, values.any() or is_time):
+        is_moving = problem.boundary_values[problem.bcs.index(condition)]
+        if anywhere(problem.comm, values.any() or is_moving):
             raise InputError(
                 "A DOLFINx condition in bcs cannot be scaled in time. State it as evodg.Dirichlet."
             )
         return [condition]
-    space, facets, value = condition.space, condition.facets, condition.value
+    space, value = condition.space, condition.value
     if value is None:
         return [condition]
     if isinstance(value, list | tuple) and len(value) == space.num_sub_spaces:
-        parts = [Dirichlet(space.sub(i), facets, own) for i, own in enumerate(value)]
+        parts = [
+            dataclasses.replace(condition, space=space.sub(i), value=own)
+            for i, own in enumerate(value)
+        ]
         return [scaled for part in parts for scaled in _scaled_conditions(problem, part, decay)]
     if isinstance(value, list | tuple) and any(isinstance(v, ufl.core.expr.Expr) for v in value):
         value = ufl.as_tensor(value)
+    if isinstance(value, fem.Constant) and not value.ufl_shape:  # It stands for each component.
+        value = value * as_expression("ones", np.ones(compat.value_shape(space)))
     if not isinstance(value, ufl.core.expr.Expr):
         given, value = value, fem.Function(space.collapse()[0] if len(space.component()) else space)
         cells = np.arange(len(space.dofmap.list), dtype=np.int32)
         fill = interpolator("A value in bcs", value, given, cells)
         with together(problem.comm, "Evaluating bcs", InputError):
+            seen = set() if problem.time is None else reads(problem.time)
+            seen.clear()
             fill()
-    return [Dirichlet(space, facets, decay * value)]
+            if seen:
+                raise InputError(
+                    "A callable in bcs that reads the time cannot be scaled. Write the value as a "
+                    "UFL expression, with a Signal for a Python function of t."
+                )
+    return [dataclasses.replace(condition, value=decay * value)]

@@ -5,6 +5,7 @@ and does not depend on how a version of UFL or a compiler writes them.
 """
 
 import hashlib
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,12 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from evodg.errors import KernelError
+from evodg.errors import InputError, KernelError
 from evodg.kernels.base import BaseKernel
 from evodg.kernels.quadrature import Pieces
 from evodg.problem.forms import split_by_time
+from evodg.problem.problem import Problem
+from evodg.problem.signals import Signal, follows
 from evodg.runtime import compat
 from evodg.runtime.arrays import Floats
 from evodg.runtime.parallel import together
@@ -26,6 +29,8 @@ from evodg.spatial.fields import field_dofs
 Fingerprint = dict[str, Any]
 
 _SAMPLED_TIMES = np.array([1e-6, 0.0031, 0.037, 0.13, 0.29, 0.41, 0.53, 0.67, 0.83, 0.97])
+# A Signal has no formula to compare, so it is sampled densely, and out of step with any period.
+_SIGNAL_TIMES = np.arange(1, 1001) * 0.6180339887498949 % 1
 _DEPENDS_ON_UFL = " as written for UFL "
 
 
@@ -85,9 +90,14 @@ def of_equation(stepper: Stepper, end: float) -> Fingerprint:
     # A short pulse can fall between the sampled times, but not out of its formula.
     for name, form in (("F", problem.F), ("M1", problem.M1), ("A", problem.A)):
         if form is not None and (varying := split_by_time(form, problem.time)[1]) is not None:
-            constants = [c.value for c in varying.constants() if c is not problem.time]
             label = f"the form or the Constants of {name}{_DEPENDS_ON_UFL}{ufl.__version__}"
-            prints[label] = _digest(varying.signature(), *(c.tobytes().hex() for c in constants))
+            prints[label] = _of_formula(varying, problem)
+    prints["the number of sources"] = str(len(problem.sources))
+    # UFL has signatures for forms only.
+    entries = [s.amplitude[i] for s in problem.sources for i in np.ndindex(s.amplitude.ufl_shape)]
+    formulas = [_of_formula(entry * ufl.dx(problem.mesh), problem) for entry in entries]
+    prints[f"the amplitudes of the sources{_DEPENDS_ON_UFL}{ufl.__version__}"] = _digest(*formulas)
+    prints["the values of a Signal"] = [_of_signal(each, start, end) for each in problem.signals]
     problem.set_time(start)
     return prints
 
@@ -135,6 +145,22 @@ class _Sketcher:
             probe[dofs] = self._probe[dofs]
             rows += self.vectors(self._assembly.multiply(matrix, probe)[None])
         return rows
+
+
+def _of_formula(form: ufl.Form, problem: Problem) -> str:
+    constants = [c.value for c in form.constants() if not follows(c, problem.time)]
+    return _digest(form.signature(), *(c.tobytes().hex() for c in constants))
+
+
+def _of_signal(signal: Signal, start: float, end: float) -> list[float]:
+    """Sums over its values. With those at an interpolant's knots, every sample counts."""
+    knots = signal.knots[(start <= signal.knots) & (signal.knots <= end)]
+    times = np.append(start + (end - start) * _SIGNAL_TIMES, knots)
+    values = np.zeros_like(times)
+    for index, t in enumerate(times):
+        with suppress(InputError):  # It is for the run to say whether it needs this time.
+            values[index] = signal.at(t)
+    return [float(np.linalg.norm(values)), float(values @ np.resize(_SIGNAL_TIMES, len(times)))]
 
 
 def _of_kernel(kernel: BaseKernel, start: float, end: float) -> list[list[float]]:

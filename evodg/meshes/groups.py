@@ -1,6 +1,7 @@
 """A mesh with groups of cells and facets, and the measures and coefficients that they give."""
 
 import difflib
+import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Integral
@@ -15,7 +16,10 @@ from dolfinx.mesh import Mesh, MeshTags, exterior_facet_indices, meshtags
 from numpy.typing import ArrayLike
 
 from evodg.errors import InputError
+from evodg.problem.entities import Entities
+from evodg.problem.signals import Signal, constants_in
 from evodg.runtime.arrays import Indices
+from evodg.runtime.constants import note_read
 from evodg.runtime.parallel import anywhere
 
 Key = str | int
@@ -31,6 +35,13 @@ class Group:
 
     def __str__(self) -> str:
         return f"{self.name!r} ({self.number})" if self.name else str(self.number)
+
+
+class _Tags(MeshTags):
+    """Tags whose entities know their dimension."""
+
+    def find(self, value: int) -> Indices:
+        return Entities.of(self.dim, super().find(value))
 
 
 class GroupedMesh:
@@ -71,10 +82,14 @@ class GroupedMesh:
         return self.entities(self._dim - 1, *groups)
 
     def entities(self, dim: int, *groups: Key) -> Indices:
-        """This rank's entities of dimension `dim`, such as edges, in any of the groups."""
+        """This rank's entities of dimension `dim`, such as edges, in any of the groups.
+
+        The array knows its dimension, so `Dirichlet` holds just these entities.
+        """
         if not groups:
             raise InputError(f"Name at least one group. {self._listing()}")
-        return np.unique(np.concatenate([self._entities[g] for g in self._find(dim, groups)]))
+        numbers = np.concatenate([self._entities[group] for group in self._find(dim, groups)])
+        return Entities.of(dim, np.unique(numbers))
 
     def dx(self, *groups: Key, **options: Any) -> ufl.Measure:
         """The measure on the cells of the groups, or on all. `options` go to UFL (degree=4)."""
@@ -105,6 +120,8 @@ class GroupedMesh:
             raise InputError(
                 f"values must map groups to numbers or arrays, not {values!r}."
             ) from None
+        for constant in constants_in(given):  # Only its present value is taken.
+            note_read(constant.time if isinstance(constant, Signal) else constant, sys._getframe(1))
         shape = max((array.shape for array in arrays), key=len)
         unit = np.eye(shape[0]) if len(shape) == 2 and shape[0] == shape[1] else np.ones(shape)
         arrays = [array * unit if array.ndim == 0 else array for array in arrays]
@@ -128,7 +145,9 @@ class GroupedMesh:
 
     def _labelled(self, dim: int, labels: Indices, is_tagged: np.ndarray) -> MeshTags:
         entities = np.flatnonzero(is_tagged).astype(np.int32)
-        return meshtags(self.mesh, dim, entities, labels[entities].astype(np.int32))
+        return _Tags(
+            meshtags(self.mesh, dim, entities, labels[entities].astype(np.int32))._cpp_object
+        )
 
     def _zeros(self, dim: int) -> Indices:
         index_map = self.mesh.topology.index_map(dim)

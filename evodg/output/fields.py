@@ -3,16 +3,12 @@
 import basix
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
 from evodg.errors import InputError
 from evodg.runtime import compat
 from evodg.spatial.fields import is_mixed
-
-
-def geometry_degree(mesh: Mesh) -> int:
-    return int(mesh.ufl_domain().ufl_coordinate_element().embedded_superdegree)
+from evodg.spatial.points import geometry_degree
 
 
 class Fields:

@@ -14,14 +14,16 @@ from numpy.typing import ArrayLike
 
 from evodg.errors import FileError, InputError
 from evodg.output.fields import Fields
-from evodg.output.points import PointValues
-from evodg.output.schedule import Schedule, rounded_up
+from evodg.output.schedule import Schedule
 from evodg.problem.problem import Problem
+from evodg.problem.signals import Signal, check_signals, signals_in
+from evodg.problem.sources import checked_point
 from evodg.runtime.arrays import Floats
 from evodg.runtime.parallel import on_root, together
 from evodg.runtime.paths import PathLike, as_path, check_writable, replace_content
 from evodg.scheme.slab import Slab
 from evodg.spatial.forms import compile_form
+from evodg.spatial.points import Points
 
 logger = logging.getLogger(__name__)
 
@@ -36,7 +38,8 @@ class Probes:
         points: Coordinates by name, or a list of them, which are then named 0, 1, ...
             All fields are recorded, as "pressure@name", "velocity_x@name" and so on.
         functionals: By name, a bilinear form a for a(U, U), a linear form L for L(U), or a
-            function that takes the fields and gives an integral. Forms may contain the time.
+            function that takes the fields and gives an integral. Forms may contain the
+            problem's time and Signals of it.
         every, times: As for `Output`.
 
     `probes[name]` is an array over `probes.times`, on all ranks, for each of `probes.columns`.
@@ -87,7 +90,9 @@ class Probes:
         self._schedule.check(start, end, warn=problem.comm.rank == 0)
         self._fields = Fields(problem.space)
         self._name_columns(problem.names)
-        self._at_points = PointValues(problem.mesh, self._points) if self._points else None
+        points = {f"The probe {name!r}": point for name, point in self._points.items()}
+        self._at_points = Points(problem.mesh, points) if points else None
+        self._signals: list[Signal] = []
         self._forms = [self._compile(*item) for item in self._functionals.items()]
         self._rows, self._saved = [], None
         if (path := self.path) is not None:
@@ -96,7 +101,7 @@ class Probes:
             self._rows = [self._measure(t, initial) for t in self._schedule.at_start(start)]
             return
         rows = on_root(problem.comm, f"Continuing {path}", self._earlier_rows, FileError)
-        self._rows = [row for row in rows if row[0] <= rounded_up(resume_at)]
+        self._rows = [row for row in rows if row[0] <= self._schedule.reach(resume_at)]
         self._save()
 
     def record(self, slab: Slab) -> None:
@@ -137,6 +142,9 @@ class Probes:
             arguments = form.arguments()
             if any(argument.ufl_function_space() != state.function_space for argument in arguments):
                 raise InputError(f"{task} has a trial or test function of another space.")
+            self._signals += signals_in(form)
+            if any(signal.time is not self._problem.time for signal in self._signals):
+                raise InputError(f"{task} has a Signal of t, so it needs Problem(time=t).")
             form = ufl.replace(form, dict.fromkeys(arguments, state)) if arguments else form
         return compile_form(f"the functional {name!r}", form, comm)
 
@@ -144,19 +152,21 @@ class Probes:
         self._fields.load(function)
         row = [float(t)]
         if self._at_points is not None:
-            row += self._at_points(sum(self._fields.parts, [])).ravel().tolist()
+            row += self._at_points.values(sum(self._fields.parts, [])).ravel().tolist()
         if self._forms:
             row += self._problem.comm.allreduce(self._integrals(t)).tolist()
         return row
 
     def _integrals(self, t: float) -> Floats:
-        time = self._problem.time
-        if time is not None:
-            before, time.value = time.value.copy(), t
-        integrals = np.array([fem.assemble_scalar(form) for form in self._forms])
-        if time is not None:
-            time.value = before
-        return integrals
+        problem = self._problem
+        before = 0.0 if problem.time is None else float(problem.time.value)
+        problem.set_time(t)
+        try:
+            with together(problem.comm, "Evaluating the functionals", InputError):
+                check_signals(self._signals)
+            return np.array([fem.assemble_scalar(form) for form in self._forms])
+        finally:
+            problem.set_time(before)
 
     def _save(self) -> None:
         """Replace the file at the first call, and append to it afterwards."""
@@ -165,7 +175,7 @@ class Probes:
         with together(self._problem.comm, f"Writing {self.path}", FileError):
             if self._problem.comm.rank == 0:
                 if self._saved is None:
-                    replace_content(self.path, _as_csv([self.columns, *self._rows]))
+                    replace_content(self.path, _as_csv([_headings(self.columns), *self._rows]))
                 else:
                     with self.path.open("ab") as file:
                         file.write(_as_csv(self._rows[self._saved :]))
@@ -181,16 +191,13 @@ class Probes:
 def _named_points(points: Any) -> dict[str, Floats]:
     if not isinstance(points, Iterable):
         raise InputError(f"points must be a list of points, or map names to them, not {points!r}.")
-    named = {}
-    for name, point in points.items() if isinstance(points, Mapping) else enumerate(points):
-        try:
-            x = np.atleast_1d(np.asarray(point, dtype=float))
-        except (TypeError, ValueError):
-            x = np.empty(0)
-        if x.ndim != 1 or not 1 <= len(x) <= 3 or not np.isfinite(x).all():
-            raise InputError(f"The point {name!r} must have 1 to 3 coordinates, not {point!r}.")
-        named[str(name)] = x
-    return named
+    pairs = points.items() if isinstance(points, Mapping) else enumerate(points)
+    return {str(name): checked_point(f"The point {name!r}", point) for name, point in pairs}
+
+
+def _headings(columns: list[str]) -> list[str]:
+    """The names, with an apostrophe before those that a spreadsheet would take for a formula."""
+    return [f"'{name}" if name.lstrip().startswith(tuple("=+-@")) else name for name in columns]
 
 
 def _as_csv(rows: Iterable[Sequence[str | float]]) -> bytes:
@@ -202,7 +209,7 @@ def _as_csv(rows: Iterable[Sequence[str | float]]) -> bytes:
 def _read_rows(path: Path, columns: list[str]) -> list[list[float]]:
     whole_lines = path.read_bytes().rpartition(b"\n")[0]  # a kill may have cut the last one short
     header, *rows = list(csv.reader(io.StringIO(whole_lines.decode("utf-8-sig")))) or [[]]
-    if header != columns or any(len(row) != len(columns) for row in rows):
+    if _headings(header) != _headings(columns) or any(len(row) != len(columns) for row in rows):
         raise FileError(
             f"{path} has other columns than this run's {columns}, so it cannot be continued. "
             "Move it away, or choose another name."

@@ -8,8 +8,9 @@ import ufl
 from dolfinx import fem
 
 from evodg.meshes.xdmf_items import CELL_TYPES
-from evodg.output.fields import Fields, geometry_degree
+from evodg.output.fields import Fields
 from evodg.runtime.arrays import Floats
+from evodg.spatial.points import geometry_degree
 
 
 class Sampler:

@@ -13,7 +13,7 @@ from evodg.errors import FileError, InputError
 from evodg.meshes.xdmf_items import CELL_TYPES, XdmfFile
 from evodg.output import heavy, light
 from evodg.output.sampling import Sampler
-from evodg.output.schedule import Schedule, rounded_up
+from evodg.output.schedule import Schedule
 from evodg.problem.problem import Problem
 from evodg.runtime.parallel import anywhere, on_root, together
 from evodg.runtime.paths import PathLike, as_path, check_writable, draft_of
@@ -62,7 +62,7 @@ class Output:
             for t in self._schedule.at_start(start):
                 series.write(t, initial, expected=1)
         elif on_root(comm, f"Opening {path}", path.exists, FileError):
-            series.resume(rounded_up(resume_at))
+            series.resume(self._schedule.reach(resume_at))
         else:
             if comm.rank == 0 and self._schedule.began_by(resume_at):
                 logger.warning("%s is missing, so it will begin after t = %g.", path, resume_at)

@@ -1,13 +1,16 @@
 """Dirichlet conditions."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
 
 import basix
+import numpy as np
 from dolfinx import fem
 
 from evodg.errors import InputError
+from evodg.problem.signals import Signal, is_array_of_expressions
+from evodg.problem.sources import checked_point
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,11 +21,16 @@ class Dirichlet:
     boundary, or None for all of it. `value` is given like an initial value, and may contain the
     problem's `time`. On Raviart–Thomas elements it is a vector whose normal part counts, and on
     Nédélec elements one whose tangential part does. Where conditions overlap, the last one holds.
+
+    In place of facets, it takes vertices, edges or cells from the groups of `read_mesh`. Or
+    `points` lists the coordinates of nodes to hold, the same on all ranks. Where the field jumps at
+    such a node, one cell's unknown is held.
     """
 
     space: fem.FunctionSpace
     facets: Any = None
     value: Any = None
+    points: Any = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         if not isinstance(self.space, fem.FunctionSpace):
@@ -30,11 +38,30 @@ class Dirichlet:
                 "The first argument of Dirichlet must be a function space, such as W or W.sub(0), "
                 f"not a {type(self.space).__name__}."
             )
-        if isinstance(self.value, Real) and self.value != 0 and _is_piola_mapped(self.space):
+        if is_array_of_expressions(self.value):
+            object.__setattr__(self, "value", self.value.tolist())
+        is_number = isinstance(self.value, Real) and self.value != 0
+        if (is_number or isinstance(self.value, Signal)) and _is_piola_mapped(self.space):
+            given = self.value if is_number else "a Signal alone"
             raise InputError(
                 f"The Dirichlet value of a Raviart–Thomas or Nédélec field must be a vector, not "
-                f"{self.value!r}. Its normal or tangential part is imposed."
+                f"{given}. Its normal or tangential part is imposed."
             )
+        if self.points is not None:
+            object.__setattr__(self, "points", self._checked_points())
+
+    def _checked_points(self) -> tuple[np.ndarray, ...]:
+        if self.facets is not None:
+            raise InputError("Dirichlet takes facets or points, not both. Give a value as value=.")
+        if _is_piola_mapped(self.space):
+            raise InputError(
+                "A Raviart–Thomas or Nédélec field has no unknowns at points. Hold it on facets, "
+                "or put the condition on another field."
+            )
+        points = list(self.points) if np.iterable(self.points) else [self.points]
+        if self.space.mesh.geometry.dim > 1 and points and all(map(np.isscalar, points)):
+            points = [points]
+        return tuple(checked_point("Each of the points of Dirichlet", point) for point in points)
 
 
 def _is_piola_mapped(space: fem.FunctionSpace) -> bool:

@@ -6,11 +6,21 @@ from typing import Any
 import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
-from ufl.algorithms.analysis import extract_type
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from evodg.errors import InputError
+from evodg.problem.signals import constants_in, follows
+
+# The leaves of an expression that is the same everywhere in space.
+UNIFORM = (
+    fem.Constant
+    | ufl.classes.RealValue
+    | ufl.classes.Zero
+    | ufl.classes.Identity
+    | ufl.classes.MultiIndex
+    | ufl.classes.Label
+)
 
 _KINDS = {
     1: "linear UFL form, such as f * p * dx, with a test function p and no trial function",
@@ -26,7 +36,10 @@ def checked_form(name: str, form: Any, arity: int) -> ufl.Form | None:
     if isinstance(form, ufl.core.expr.Expr):
         raise InputError(f"{wanted}. It has no measure: multiply it by dx.")
     if not isinstance(form, ufl.Form):
-        raise InputError(f"{wanted}, not a {type(form).__name__}. Pass it without compiling it.")
+        raise InputError(
+            f"{wanted}, not a {type(form).__name__}. Pass it without compiling it; point sources "
+            "go in sources=[...]."
+        )
     if all(isinstance(part.integrand(), ufl.classes.Zero) for part in form.integrals()):
         return None
     try:
@@ -51,9 +64,21 @@ def _describe(arguments: tuple[ufl.Argument, ...]) -> str:
     return " and ".join(kinds) or "neither"
 
 
+def as_expression(name: str, value: Any) -> ufl.core.expr.Expr:
+    """A number, a UFL expression, or an array or nested lists of them, as one expression."""
+    try:
+        nested = value.tolist() if hasattr(value, "tolist") else value
+        return ufl.as_tensor(nested) if isinstance(nested, list | tuple) else ufl.as_ufl(nested)
+    except (AttributeError, IndexError, TypeError, ValueError):
+        cure = " Wrap a function of time as evodg.Signal(t, function)." if callable(value) else ""
+        raise InputError(
+            f"Expected a number, an array or a UFL expression as {name}, not {value!r:.80}.{cure}"
+        ) from None
+
+
 def depends_on(form: Any, time: fem.Constant | None) -> bool:
-    """Whether the UFL form, integral or expression contains the Constant `time`."""
-    return any(constant is time for constant in extract_type(form, ufl.Constant))
+    """Whether the UFL form, integral or expression contains `time`, or a Signal of it."""
+    return any(follows(constant, time) for constant in constants_in(form))
 
 
 def split_by_time(

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from mpi4py import MPI
@@ -15,8 +16,12 @@ from evodg.errors import InputError
 from evodg.kernels.base import BaseKernel
 from evodg.problem.conditions import Dirichlet
 from evodg.problem.forms import checked_form, depends_on
+from evodg.problem.pitfalls import warn_of_pitfalls
+from evodg.problem.signals import Signal, constants_in, is_clock
+from evodg.problem.sources import PointSource
 from evodg.runtime import compat
 from evodg.runtime.arguments import one_of
+from evodg.runtime.constants import followers, reads
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +58,8 @@ class Problem:
     """(∂t M0 + M1 + A + Σ memory) U = F, on the one function space of its forms.
 
     `M0`, `M1` and `A` are bilinear forms, and `F` is a linear one. Each may be left out, and M0 may
-    be singular. `time` is the Constant that stands for t in M1, A, F and the boundary values.
+    be singular. `sources` are loads at points. `time` is the Constant that stands for t in M1, A,
+    F, the sources and the boundary values; a Python function of t goes there as a `Signal`.
     `initial` is one value for the whole space, or a list with one for each field: a Function, a
     UFL expression, a callable of x, a number, or None for zero. `names` label the fields in output.
     """
@@ -63,6 +69,7 @@ class Problem:
     A: ufl.Form | None = None
     memory: Sequence[Memory] = ()
     F: ufl.Form | None = None
+    sources: Sequence[PointSource] = ()
     time: fem.Constant | None = None
     bcs: Sequence[Dirichlet | fem.DirichletBC] = ()
     initial: Any = None
@@ -76,11 +83,15 @@ class Problem:
             put(name, checked_form(name, getattr(self, name), 1 if name == "F" else 2))
         put("memory", _tuple_of("memory", self.memory, Memory, "evodg.Memory(kernel, form)"))
         put("bcs", _tuple_of("bcs", self.bcs, (Dirichlet, fem.DirichletBC), "evodg.Dirichlet(...)"))
+        put("sources", _tuple_of("sources", self.sources, PointSource, "evodg.PointSource(...)"))
         if self.forms.keys() <= {"F"}:
             raise InputError("A Problem needs at least one of M0, M1, A and memory.")
         self._check_spaces()
+        if self.time is None and self.signals:
+            put("time", self.signals[0].time)
         self._check_time()
         put("names", self._checked_names())
+        warn_of_pitfalls(self)
 
     @property
     def forms(self) -> dict[str, ufl.Form]:
@@ -101,10 +112,30 @@ class Problem:
     def comm(self) -> MPI.Comm:
         return self.mesh.comm
 
+    @cached_property
+    def constants(self) -> list[fem.Constant]:
+        """All Constants in the forms, sources and values, with `time` and the Signals."""
+        amplitudes = [source.amplitude for source in self.sources]
+        return constants_in(*self.forms.values(), amplitudes, self.boundary_values, self.initial)
+
+    @property
+    def signals(self) -> list[Signal]:
+        return [constant for constant in self.constants if isinstance(constant, Signal)]
+
+    @property
+    def boundary_values(self) -> list[Any]:
+        """The value of each condition. Of DOLFINx's own, only `time` and its Signals are known."""
+        moving = [self.time, *followers(self.time).values()] if is_clock(self.time) else []
+        return [
+            bc.value if isinstance(bc, Dirichlet) else [c for c in moving if c._cpp_object is bc.g]
+            for bc in self.bcs
+        ]
+
     def set_time(self, t: float) -> None:
-        """Make the forms and boundary values stand for the time t."""
+        """Make `time` and its Signals stand for the time t. It neither fails nor communicates."""
         if self.time is not None:
-            self.time.value[...] = t
+            self.time.value = t
+            reads(self.time).clear()  # Who reads a running time means that moment.
 
     def __repr__(self) -> str:
         return f"<Problem for {', '.join(self.names)} with {', '.join(self.forms)}>"
@@ -126,31 +157,37 @@ class Problem:
                         f"{name} has a trial or test function on another space than the test "
                         f"function of {first}. All forms must share one (mixed) function space."
                     )
-        for index, condition in enumerate(self.bcs):
-            own = condition.space if isinstance(condition, Dirichlet) else condition.function_space
-            if not compat.contains(space, own):
-                raise InputError(
-                    f"bcs[{index}] is not on the space W of the forms. Use W or W.sub(i), and not "
-                    "a collapsed or a separately made space."
-                )
+        for name, items in (("bcs", self.bcs), ("sources", self.sources)):
+            for index, item in enumerate(items):
+                own = item.function_space if isinstance(item, fem.DirichletBC) else item.space
+                if not compat.contains(space, own):
+                    raise InputError(
+                        f"{name}[{index}] is not on the space W of the forms. Use W or W.sub(i), "
+                        "and not a collapsed or a separately made space."
+                    )
 
     def _check_time(self) -> None:
         if self.time is None:
             return
-        if not isinstance(self.time, fem.Constant) or self.time.ufl_shape != ():
+        if not is_clock(self.time):
             raise InputError(
                 f"time must be a scalar such as fem.Constant(mesh, 0.0), not {self.time!r:.80}."
             )
+        if any(signal.time is not self.time for signal in self.signals):
+            raise InputError(
+                "A Signal is a function of another Constant than the problem's `time`. Use one "
+                "Constant t, in Signal(t, ...) and in Problem(time=t)."
+            )
         if self.M0 is not None and depends_on(self.M0, self.time):
             raise InputError(
-                "M0 must not contain `time`. Write ∂t (m(t) U) as m ∂t U + m′ U and divide by m, "
-                "or take m(t) U as the unknown, so that `time` stands in M1 or A."
+                "M0 must not contain `time` or a Signal. Write ∂t (m(t) U) as m ∂t U + m′ U and "
+                "divide by m, or take m(t) U as the unknown, so that `time` stands in M1 or A."
             )
         for index, term in enumerate(self.memory):
             if depends_on(term.form, self.time):
                 raise InputError(
-                    f"The form of memory[{index}] must not contain `time`. Move that factor into "
-                    "the kernel: kernels.Kernel(lambda t, s: ...)."
+                    f"The form of memory[{index}] must not contain `time` or a Signal. Move that "
+                    "factor into the kernel: kernels.Kernel(lambda t, s: ...)."
                 )
 
     def _checked_names(self) -> tuple[str, ...]:

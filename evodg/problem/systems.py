@@ -6,7 +6,7 @@ the field that keeps its derivative is then an essential condition, and that of 
 a natural one, which holds with the value zero wherever nothing else is said.
 
     system  first field  second field         essential  natural
-    grad    u in P_k     v in RT_k            u          v·n
+    grad    u in P_k     v in RT_k or DG_k-1  u          v·n
     div     u in DG_k-1  v in RT_k            v·n        u
     curl    E in N1_k    H in RT_k or DG_k-1  n × E      n × H
 
@@ -26,7 +26,8 @@ from ufl.core.expr import Expr
 
 from evodg.errors import InputError
 from evodg.problem.conditions import Dirichlet
-from evodg.runtime.arguments import whole_number
+from evodg.problem.forms import as_expression
+from evodg.runtime.arguments import one_of, whole_number
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +53,7 @@ class System:
         """The form of diag(first, second), with scalars or tensors; 0 leaves a field out."""
         terms = []
         for weight, trial, test in zip((first, second), self.trial, self.test, strict=True):
-            weight = _expression(weight)
+            weight = as_expression("a weight", weight)
             if weight.ufl_shape not in ((), 2 * trial.ufl_shape):
                 raise InputError(
                     f"A weight of shape {weight.ufl_shape} does not fit a field of shape "
@@ -73,7 +74,7 @@ class System:
 
         For the gradient, a scalar is taken as the outward flux v·n.
         """
-        value = _expression(value)
+        value = as_expression("value", value)
         test = self._essential_trace(self.test[self._essential_field])
         shape = self.trial[1 - self._essential_field].ufl_shape
         if value.ufl_shape not in (shape, test.ufl_shape):
@@ -88,24 +89,27 @@ class System:
         """
         field = self._essential_field
         trial, test = (self._essential_trace(pair[field]) for pair in (self.trial, self.test))
-        Z = _expression(Z)
+        Z = as_expression("Z", Z)
         if Z.ufl_shape or isinstance(Z, ufl.classes.Zero):
             raise InputError(f"Z must be a scalar other than zero, not {Z}.")
         return (Z if field == 1 else 1 / Z) * ufl.inner(trial, test) * ds
 
 
-def grad(mesh: Mesh, degree: int = 1) -> System:
-    """P_k × RT_k with A = (grad u, w) - (v, grad p).
+def grad(mesh: Mesh, degree: int = 1, flux: str = "conforming") -> System:
+    """P_k × RT_k with A = (grad u, w) - (v, grad p). In 1D v is a scalar in P_k.
 
-    In 1D v is a scalar in P_k. On a surface it is a discontinuous vector of three components,
-    which holds the gradient and, unlike RT, needs no orientation.
+    That is the paper's pair. It has spurious modes, which point sources and other rough data
+    excite. With `flux="discontinuous"` v is in DG_{k-1}, or in DG_k on cells that are no simplices.
+    That holds the gradient, and has no such modes. On a surface v is always discontinuous.
     """
-    dim, gdim = _dimensions(mesh, degree, "grad", surfaces=True)
-    if dim == gdim:
+    one_of("flux", flux, ("conforming", "discontinuous"))
+    dim, gdim = _dimensions(mesh, degree, "grad", surfaces=True, needs_rt=flux == "conforming")
+    if dim == gdim and flux == "conforming":
         space = _mixed(mesh, ("P", degree), ("P" if dim == 1 else "RT", degree))
     else:
-        is_simplex = mesh.topology.cell_type.name == "triangle"
-        space = _mixed(mesh, ("P", degree), ("DG", degree - is_simplex, (gdim,)))
+        is_simplex = mesh.topology.cell_type.name in ("interval", "triangle", "tetrahedron")
+        shape = (gdim,) if dim > 1 else None
+        space = _mixed(mesh, ("P", degree), ("DG", degree - is_simplex, shape))
     (u, v), (p, w) = ufl.TrialFunctions(space), ufl.TestFunctions(space)
     gradient = _derivative if dim == 1 else ufl.grad
     A = (ufl.inner(gradient(u), w) - ufl.inner(v, gradient(p))) * ufl.dx
@@ -136,13 +140,18 @@ def curl(mesh: Mesh, degree: int = 1) -> System:
     return System(space, A, 0, lambda E: ufl.cross(n, E), lambda H: H)
 
 
-def _dimensions(mesh: Mesh, degree: int, name: str, surfaces: bool = False) -> tuple[int, int]:
+def _dimensions(
+    mesh: Mesh, degree: int, name: str, surfaces: bool = False, needs_rt: bool = True
+) -> tuple[int, int]:
     if not isinstance(mesh, Mesh):
         raise InputError(f"mesh must be a DOLFINx mesh, such as read_mesh(...).mesh, not {mesh!r}.")
     whole_number("degree", degree, at_least=1)
     dim, gdim = mesh.topology.dim, mesh.geometry.dim
-    if mesh.topology.cell_type.name in ("prism", "pyramid"):
-        raise InputError("Basix has no RT or Nédélec elements on prisms or pyramids.")
+    if needs_rt and mesh.topology.cell_type.name in ("prism", "pyramid"):
+        raise InputError(
+            "Basix has no RT or Nédélec elements on prisms or pyramids. Use other cells, or "
+            'systems.grad(mesh, degree, flux="discontinuous").'
+        )
     if dim < gdim and not (surfaces and dim == 2):
         raise InputError(
             f"systems.{name} does not cover cells of dimension {dim} in {gdim}D. "
@@ -166,13 +175,3 @@ def _derivative(u: Expr) -> Expr:
 def _normal_part(mesh: Mesh) -> Callable[[Expr], Expr]:
     n = ufl.FacetNormal(mesh)
     return lambda v: ufl.dot(v, n) if v.ufl_shape else v * n[0]
-
-
-def _expression(value: Any) -> Expr:
-    try:
-        nested = value.tolist() if hasattr(value, "tolist") else value
-        return ufl.as_tensor(nested) if isinstance(nested, list | tuple) else ufl.as_ufl(nested)
-    except (TypeError, ValueError):
-        raise InputError(
-            f"Expected a number, an array or a UFL expression, not {value!r}."
-        ) from None

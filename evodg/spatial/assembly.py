@@ -9,13 +9,16 @@ from petsc4py import PETSc
 
 from evodg.errors import InputError
 from evodg.problem.forms import split_by_time
+from evodg.problem.pitfalls import warn_of_frozen_time
 from evodg.problem.problem import Problem
+from evodg.problem.signals import check_signals, signals_in
 from evodg.runtime.arrays import Floats
+from evodg.runtime.constants import reads
 from evodg.runtime.parallel import together
 from evodg.spatial.boundary import BoundaryValues
 from evodg.spatial.fields import owned_size
 from evodg.spatial.forms import Inputs, compile_form, empty_regions
-from evodg.spatial.load import Load
+from evodg.spatial.load import Load, PointLoad
 from evodg.spatial.matrices import Multiplier, assemble
 from evodg.spatial.values import interpolator
 
@@ -30,8 +33,13 @@ class Assembly:
         self.problem = problem
         self.comm = problem.comm
         self.size = owned_size(problem.space)
+        if len(set(self.comm.allgather((len(problem.sources), len(problem.bcs))))) > 1:
+            raise InputError(
+                "All ranks must have the same sources and bcs. Each source is counted once."
+            )
         _report_empty_regions(problem)
         self.boundary = BoundaryValues(problem.space, problem.bcs)
+        warn_of_frozen_time(problem)
         self.mass = None if problem.M0 is None else assemble("M0", problem.M0, self.comm)
         self.memory = [
             assemble(f"memory[{index}]", term.form, self.comm)
@@ -50,6 +58,9 @@ class Assembly:
         self._fixed_inputs = Inputs(*fixed)
         self._pool: dict[int, list[PETSc.Mat]] = {}
         self._load = None if problem.F is None else Load(problem, problem.F)
+        self._sources = PointLoad(problem) if problem.sources else None
+        self._operator_signals = signals_in(problem.M1, problem.A)
+        self._boundary_signals = signals_in(problem.boundary_values)
         self.multiply = Multiplier(self.comm, self.size)
 
     @property
@@ -59,7 +70,7 @@ class Assembly:
 
     @property
     def is_load_varying(self) -> bool:
-        return self._load is not None and self._load.is_varying
+        return any(part is not None and part.is_varying for part in (self._load, self._sources))
 
     def initial(self, t: float) -> Floats:
         """The owned coefficients of the initial value."""
@@ -68,6 +79,7 @@ class Assembly:
         fill = interpolator("initial", function, self.problem.initial, cells)
         self.problem.set_time(t)
         with together(self.comm, "Evaluating initial", InputError):
+            check_signals(signals_in(self.problem.initial))
             fill()
             if not np.isfinite(function.x.array).all():
                 raise InputError("initial has values that are not finite.")
@@ -76,6 +88,9 @@ class Assembly:
     def varying(self, t: float, slot: int) -> PETSc.Mat:
         """The part of M1 + A with `time`. The next call for this `slot` refills the matrix."""
         self.problem.set_time(t)
+        if self._operator_signals:
+            with together(self.comm, "Evaluating M1 and A", InputError):
+                check_signals(self._operator_signals)
         total, *others = matrices = self._varying_pool(slot)
         for matrix, form in zip(matrices, self._varying, strict=True):
             matrix.zeroEntries()
@@ -88,8 +103,11 @@ class Assembly:
         return total
 
     def load(self, times: Floats) -> Floats:
-        """F at each time, as [time, dof]."""
-        return np.zeros((len(times), self.size)) if self._load is None else self._load(times)
+        """F and the sources at each time, as [time, dof]."""
+        loads = np.zeros((len(times), self.size)) if self._load is None else self._load(times)
+        if self._sources is not None:
+            self._sources.add(times, loads)
+        return loads
 
     def impose(self, times: Floats, stages: Floats) -> None:
         """Set the constrained dofs of each stage to their boundary values."""
@@ -97,6 +115,7 @@ class Assembly:
             with together(self.comm, "Evaluating bcs", InputError):
                 for t, stage in zip(times, stages, strict=True):
                     self.problem.set_time(t)
+                    check_signals(self._boundary_signals)
                     self.boundary.impose(stage)
 
     def check_unchanged(self) -> None:
@@ -110,6 +129,8 @@ class Assembly:
 
     def close(self) -> None:
         self.multiply.destroy()
+        if self.problem.time is not None:
+            reads(self.problem.time).clear()  # those of the last turn of the user's loop
         for matrix in self._fixed_matrices() + sum(self._pool.values(), []):
             matrix.destroy()
 

@@ -1,5 +1,6 @@
 """Compiling forms, and watching what they read."""
 
+from collections.abc import Collection
 from typing import Any
 
 from mpi4py import MPI
@@ -18,6 +19,12 @@ def compile_form(name: str, form: ufl.Form, comm: MPI.Comm) -> fem.Form:
     with together(comm, f"Compiling {name}", InputError):
         tags: dict[str, Any] = {}
         for part in form.integrals():
+            cell = part.ufl_domain().ufl_coordinate_element().cell_type.name
+            if "facet" in part.integral_type() and cell in ("prism", "pyramid"):
+                raise InputError(
+                    f"{name} has an integral over facets, which DOLFINx cannot take on prisms or "
+                    "pyramids. Mesh with tetrahedra or hexahedra."
+                )
             own = part.subdomain_data()
             if own is not None and tags.setdefault(part.integral_type(), own) is not own:
                 raise InputError(
@@ -55,8 +62,8 @@ def empty_regions(form: ufl.Form, comm: MPI.Comm) -> list[str]:
 class Inputs:
     """The values of the Constants and Functions in some forms, to notice when they change."""
 
-    def __init__(self, *forms: ufl.Form, but: fem.Constant | None = None) -> None:
-        self._arrays = [c.value for form in forms for c in form.constants() if c is not but]
+    def __init__(self, *forms: ufl.Form, but: Collection[fem.Constant | None] = ()) -> None:
+        self._arrays = [c.value for form in forms for c in form.constants() if c not in but]
         self._arrays += [function.x.array for form in forms for function in form.coefficients()]
         self._seen = [array.tobytes() for array in self._arrays]
 

@@ -12,6 +12,7 @@ from ufl.algorithms.analysis import extract_arguments, extract_type
 from ufl.domain import extract_domains
 
 from evodg.errors import InputError
+from evodg.problem.signals import Signal
 from evodg.runtime import compat
 from evodg.runtime.arrays import Floats, Indices
 from evodg.runtime.parallel import together
@@ -117,6 +118,8 @@ def _of_expression(name: str, target: fem.Function, value: Any) -> list[_Part]:
     space = target.function_space
     if extract_arguments(value):
         raise InputError(f"{name} must not contain a trial or a test function.")
+    if isinstance(value, Signal):
+        return _parts(name, target, lambda x: value.value)
     if isinstance(value, fem.Constant):
         return _parts(name, target, value.value)  # A view, which follows the Constant.
     if not (extract_domains(value) or extract_type(value, ufl.Constant)):

@@ -10,6 +10,7 @@ import pytest
 import ufl
 from dolfinx import fem, jit, mesh
 from output.moving_fields import drive, problem_on, three_fields
+from small_problems import Scalar
 
 import evodg
 from evodg.errors import EvodgError, FileError, InputError
@@ -115,3 +116,35 @@ def test_misuse(tmp_path):
     ]:
         with pytest.raises(EvodgError, match=message):
             drive(Probes(**options), problem, TIMES)
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1])
+def test_a_point_takes_only_the_nearest_sheet(scale):
+    x = scale * np.array([(a, b, z) for z in (0, 0.05) for a, b in [(0, 0), (1, 0), (0, 1)]])
+    triangle = ufl.Mesh(basix.ufl.element("P", "triangle", 1, shape=(3,)))
+    sheets = mesh.create_mesh(MPI.COMM_WORLD, np.array([[0, 1, 2], [3, 4, 5]]), x=x, e=triangle)
+    problem = problem_on(sheets, [basix.ufl.element("P", "triangle", 1)])
+    points = [scale * np.array([0.3, 0.3, z]) for z in (0, 0.01, 0.04, 0.05)]
+    probes = drive(Probes(points=points), problem, [0, 1], lambda t, x: [x[2] / scale])
+    assert [probes[f"u@{i}"][1] for i in range(4)] == pytest.approx([0, 0, 0.05, 0.05])
+
+
+def test_names_are_no_formulas_in_a_spreadsheet(tmp_path):
+    path, problem = tmp_path / "a.csv", three_fields(names=["=1+1", "+v", "@jump"])
+    options = {"points": [(0.3, 0.2)], "functionals": {"-energy": problem.M0}}
+    whole, content = drive(Probes(path, **options), problem, TIMES), path.read_bytes()
+    assert table(path)[0] == ["t", "'=1+1@0", "'+v_x@0", "'+v_y@0", "'@jump@0", "'-energy"]
+    for stored in (content, content.replace(b"'", b"")):  # as version 0.1.0 wrote it
+        path.write_bytes(stored)
+        resumed = drive(Probes(path, **options), problem, TIMES, resume=2)
+        assert np.array_equal(resumed["=1+1@0"], whole["=1+1@0"])
+        assert path.read_bytes() == content
+
+
+@pytest.mark.parametrize("zero", [-1e-16, 1e-16])
+def test_the_time_zero_is_recorded_from_the_left(zero):
+    ode = Scalar()
+    problem = evodg.Problem(M1=ode.mass(), F=ode.switch(0, 1, 2), time=ode.time)
+    probes = Probes(points=[0.5], times=[0, 0.05])
+    evodg.solve(problem, [-0.7, -0.1, zero, 0.1], probes=probes)
+    assert probes["u@0"] == pytest.approx([1, 2])

@@ -144,6 +144,7 @@ def test_the_gradient_on_a_surface_whose_cells_face_either_way():
     "misuse, message",
     [
         (lambda m: systems.grad(m, 0), "degree must be"),
+        (lambda m: systems.grad(m, flux="discontinous"), "Did you mean 'discontinuous'"),
         (lambda m: systems.div("square.msh"), r"read_mesh\(...\).mesh"),
         (lambda m: systems.curl(mesh.create_unit_interval(COMM, 2)), "2D or 3D"),
         (lambda m: systems.grad(m).mass(np.eye(2)), "does not fit"),
