@@ -35,14 +35,16 @@ def test_tutorial(tmp_path):
     assert written >= {"foam.xdmf", "foam.h5", "foam.csv", "foam.png", "early.png"}
 
 
-def test_each_equation_has_a_solution():
-    preamble, *examples = blocks("docs/equations.md")
+@pytest.mark.parametrize("page", ["equations", "loads-and-conditions"])
+def test_each_equation_has_a_solution(page, caplog):
+    preamble, *examples = blocks(f"docs/{page}.md")
     names = {}
     exec(preamble, names)
     for example in examples:
         exec(example, names)
         final = names["evodg"].solve(names.pop("problem"), [0, 0.1, 0.2]).final
         assert 1e-3 < np.abs(final.x.array).max() < 10
+    assert not caplog.text
 
 
 @pytest.mark.parametrize(
