@@ -96,7 +96,7 @@ def _undeclared_time(problem: "Problem") -> str | None:
     """Only its name, and that it is zero, tell a forgotten time from any other Constant."""
     frame = outside(("evodg", "dataclasses"), sys._getframe())
     for name in ("t", "time"):
-        named = frame.f_locals.get(name, frame.f_globals.get(name))
+        named: Any = frame.f_locals.get(name, frame.f_globals.get(name))
         if is_clock(named) and named in problem.constants and named.value == 0:
             return (
                 f"The problem contains the Constant `{name}`, which the run will not change. If it "

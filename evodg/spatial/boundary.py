@@ -164,22 +164,18 @@ def _warn_of_strays(name: str, facets: Indices, domain: mesh.Mesh) -> None:
     is_inner = ~np.isin(facets, mesh.exterior_facet_indices(topology))
     if dim == 0 or not anywhere(domain.comm, is_inner.any()):
         return
-    topology.create_connectivity(dim, 0)
-    links = topology.connectivity(dim, 0)
-    corners = links.array[links.offsets[facets, None] + np.arange(_corner_count(domain))]
-    uses = la.vector(topology.index_map(0))
-    np.add.at(uses.array, corners, 1)
+    topology.create_connectivity(dim, dim - 1)
+    links = topology.connectivity(dim, dim - 1)
+    count = len(basix.topology(domain.basix_cell())[dim][0])
+    sides = links.array[links.offsets[facets, None] + np.arange(count)]
+    uses = la.vector(topology.index_map(dim - 1))
+    np.add.at(uses.array, sides, 1)
     uses.scatter_reverse(la.InsertMode.add)
     uses.scatter_forward()
-    is_lone = (uses.array[corners] == 1).all(axis=1)
+    is_lone = (uses.array[sides] == 1).all(axis=1)
     if anywhere(domain.comm, (is_inner & is_lone).any()) and domain.comm.rank == 0:
         logger.warning(
             "The facets of %s include lone ones inside the mesh. If its numbers are those of "
             "vertices, edges, cells or dofs, they are misread: to hold nodes, use points=[...].",
             name,
         )
-
-
-def _corner_count(domain: mesh.Mesh) -> int:
-    """Of a facet."""
-    return len(basix.topology(domain.basix_cell())[-2][0])
