@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from evodg.errors import KernelError
+from evodg.errors import InputError, KernelError
 from evodg.kernels.diagonal import Core, core_of_convolution
 from evodg.kernels.quadrature import Pieces, integrate
 from evodg.runtime.arguments import real_number
@@ -24,6 +24,12 @@ class BaseKernel(ABC):
     __array_ufunc__ = None
 
     def __call__(self, t: ArrayLike, s: ArrayLike) -> Floats:
+        if _is_symbolic(t) or _is_symbolic(s):
+            raise InputError(
+                "A kernel takes numbers, not a Constant or a UFL expression, whose present value "
+                "would be kept for the whole run. In a form, write evodg.Signal(t, lambda t: "
+                "kernel(t, s)). For the present value, pass float(t)."
+            )
         t, s = np.broadcast_arrays(np.asarray(t, dtype=float), np.asarray(s, dtype=float))
         return self.sample(t, s, t - s)[()]
 
@@ -155,6 +161,13 @@ class Combination(BaseKernel):
 
     def __repr__(self) -> str:
         return " + ".join(f"{factor:g} * {kernel!r}" for factor, kernel in self.terms)
+
+
+def _is_symbolic(argument: Any) -> bool:
+    """Whether this is, or holds, an object of UFL's. NumPy would take it for a number."""
+    if isinstance(argument, list | tuple):
+        return any(map(_is_symbolic, argument))
+    return hasattr(argument, "ufl_shape")
 
 
 def evaluate(function: Callable[..., Any], *arguments: Floats) -> Floats:
