@@ -19,7 +19,7 @@ from evodg.problem.problem import Problem
 from evodg.problem.signals import Signal, check_signals, signals_in
 from evodg.problem.sources import checked_point
 from evodg.runtime.arrays import Floats
-from evodg.runtime.parallel import on_root, together
+from evodg.runtime.parallel import on_root, reduced, together
 from evodg.runtime.paths import PathLike, as_path, check_writable, replace_content
 from evodg.scheme.slab import Slab
 from evodg.spatial.forms import compile_form
@@ -154,7 +154,7 @@ class Probes:
         if self._at_points is not None:
             row += self._at_points.values(sum(self._fields.parts, [])).ravel().tolist()
         if self._forms:
-            row += self._problem.comm.allreduce(self._integrals(t)).tolist()
+            row += reduced(self._problem.comm, self._integrals(t)).tolist()
         return row
 
     def _integrals(self, t: float) -> Floats:

@@ -41,7 +41,7 @@ class Solution:
         if not self.slabs or t <= self.slabs[0].start:
             earlier = ", also in the run that wrote the checkpoint" if self.slabs else ""
             raise InputError(f'The solution at t = {t:g} was not kept. Use keep="all"{earlier}.')
-        index = bisect.bisect_left(self.slabs, t - rounding(t), key=lambda slab: slab.end)
+        index = bisect.bisect_left(self.slabs, t - rounding(t or start), key=lambda slab: slab.end)
         slab = self.slabs[index]
         return slab(min(t, slab.end))
 
