@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,8 +13,41 @@ from numpy.typing import ArrayLike
 from evodg.errors import InputError, KernelError
 from evodg.kernels.diagonal import Core, core_of_convolution
 from evodg.kernels.quadrature import Pieces, integrate
+from evodg.kernels.transforms.forward import exponential_moments, transform_by_moments
 from evodg.runtime.arguments import real_number
-from evodg.runtime.arrays import Floats
+from evodg.runtime.arrays import Complexes, Floats
+
+
+class Modes(NamedTuple):
+    """Re Σ residues exp(poles r). The poles are distinct, with Im ≥ 0: one for each pair.
+
+    A real pole has a real residue. Near critical damping a pair lies close to the real axis and
+    has a large imaginary residue, so real and imaginary parts must each keep their own digits.
+    """
+
+    residues: Complexes
+    poles: Complexes
+
+    @classmethod
+    def collected(cls, residues: ArrayLike, poles: ArrayLike) -> "Modes":
+        """The modes of any such sum: terms with equal or conjugate poles become one."""
+        c, p = np.asarray(residues, dtype=complex), np.asarray(poles, dtype=complex)
+        distinct, which = np.unique(p.real + 1j * np.abs(p.imag), return_inverse=True)
+        sums = np.zeros_like(distinct)
+        np.add.at(sums, which, c.real + 1j * np.sign(p.imag) * c.imag)
+        return cls(sums[sums != 0], distinct[sums != 0])
+
+    def moments(self, pieces: Pieces, degree: int) -> Floats:
+        return moments_of_sum(self.residues, -self.poles, pieces, degree).real
+
+    def transform(self, s: Complexes) -> Complexes:
+        total = np.zeros_like(s)
+        for c, p in zip(self.residues, self.poles, strict=True):
+            if p.imag:
+                total += (c.real * (s - p.real) - c.imag * p.imag) / (s - p) / (s - p.conjugate())
+            else:
+                total += c / (s - p)
+        return total
 
 
 class BaseKernel(ABC):
@@ -41,6 +74,23 @@ class BaseKernel(ABC):
     def moments(self, pieces: Pieces, degree: int) -> Floats:
         """∫ K(t, s) P_n(s) ds over each piece, for its Legendre polynomials up to `degree`."""
 
+    def laplace(self, s: ArrayLike) -> Complexes:
+        """The Laplace transform ∫ K(r) exp(−s r) dr of a convolution, at complex numbers s.
+
+        The response at the angular frequency ω is `laplace(1j * omega)`.
+        """
+        if _is_symbolic(s) or np.asarray(s).dtype.kind not in "iufc":
+            raise InputError(f"laplace takes real or complex numbers, not {s!r:.80}.")
+        points = np.asarray(s, dtype=complex)
+        with np.errstate(all="ignore"):
+            return self._transform(points.ravel()).reshape(points.shape)[()]
+
+    def _transform(self, s: Complexes) -> Complexes:
+        raise InputError(
+            "Only a convolution has a Laplace transform. If f depends on t − s alone, give it as "
+            "Convolution(f)."
+        )
+
     @property
     def is_convolution(self) -> bool:
         """Whether K depends on t − s alone."""
@@ -50,6 +100,20 @@ class BaseKernel(ABC):
     def exponentials(self) -> tuple[Floats, Floats] | None:
         """The weights and the rates, if this is a known sum of exponentials."""
         return None
+
+    @property
+    def modes(self) -> Modes | None:
+        """The residues and the poles, if this is a known sum of real or complex exponentials."""
+        known = self.exponentials
+        return None if known is None else Modes.collected(known[0], -known[1])
+
+    def split_modes(self) -> tuple[Modes, "BaseKernel | None"]:
+        """The modes of all parts that have them, and the sum of the other parts, if any."""
+        known = [(factor, own) for factor, part in self.parts if (own := part.modes) is not None]
+        residues = np.concatenate([[], *(factor * own.residues for factor, own in known)])
+        poles = np.concatenate([[], *(own.poles for _, own in known)])
+        rest = tuple((factor, part) for factor, part in self.parts if part.modes is None)
+        return Modes.collected(residues, poles), Combination(rest) if rest else None
 
     @property
     def parts(self) -> tuple[tuple[float, "BaseKernel"], ...]:
@@ -106,8 +170,16 @@ class LagKernel(BaseKernel):
             lambda which, u: self._values(pieces.lag[which, None] + u),
             core=self._core(pieces.width[pieces.lag == 0]),
             blur=np.zeros_like(pieces.lag),
-            tolerance=3e-14,
+            tolerance=self._tolerance,
         )
+
+    @property
+    def _tolerance(self) -> float:
+        """Of the moments, relative to ∫|K|."""
+        return 3e-14
+
+    def _transform(self, s: Complexes) -> Complexes:
+        return transform_by_moments(self.moments, s)
 
     def _values(self, lag: Floats) -> Floats:
         return evaluate(self.of_lag, lag)
@@ -134,6 +206,9 @@ class _One(LagKernel):
     def moments(self, pieces: Pieces, degree: int) -> Floats:
         return np.outer(pieces.width, np.arange(degree + 1) == 0)
 
+    def _transform(self, s: Complexes) -> Complexes:
+        return 1 / s
+
     def __repr__(self) -> str:
         return "1"
 
@@ -152,6 +227,11 @@ class Combination(BaseKernel):
     def is_convolution(self) -> bool:
         return all(kernel.is_convolution for _, kernel in self.terms)
 
+    @property
+    def modes(self) -> Modes | None:
+        modes, rest = self.split_modes()
+        return modes if rest is None else None
+
     def sample(self, t: Floats, s: Floats, lag: Floats) -> Floats:
         with np.errstate(invalid="ignore"):
             return np.asarray(sum(c * kernel.sample(t, s, lag) for c, kernel in self.terms))
@@ -159,8 +239,33 @@ class Combination(BaseKernel):
     def moments(self, pieces: Pieces, degree: int) -> Floats:
         return np.asarray(sum(c * kernel.moments(pieces, degree) for c, kernel in self.terms))
 
+    def _transform(self, s: Complexes) -> Complexes:
+        return np.asarray(sum(c * kernel._transform(s) for c, kernel in self.terms))
+
     def __repr__(self) -> str:
         return " + ".join(f"{factor:g} * {kernel!r}" for factor, kernel in self.terms)
+
+
+def moments_of_sum(
+    weights: np.ndarray, rates: np.ndarray, pieces: Pieces, degree: int
+) -> np.ndarray:
+    """The moments of Σ weights exp(−rates r), real or complex, in closed form."""
+    widths, which = np.unique(pieces.width, return_inverse=True)
+    at_end = weights * np.exp(-np.outer(pieces.lag, rates))
+    return np.einsum("pk,pkn->pn", at_end, exponential_moments(widths, rates, degree)[which])
+
+
+def finite_numbers(name: str, values: Any, dtype: type = float) -> np.ndarray:
+    """A kernel's parameters, as a vector that cannot be changed."""
+    wanted = f"{name} must be a sequence of finite numbers, not {values!r:.80}."
+    try:
+        numbers = np.atleast_1d(values).astype(dtype, casting="same_kind")
+    except (TypeError, ValueError) as error:
+        raise InputError(wanted) from error
+    if numbers.ndim != 1 or not np.isfinite(numbers).all():
+        raise InputError(wanted)
+    numbers.flags.writeable = False
+    return numbers
 
 
 def _is_symbolic(argument: Any) -> bool:

@@ -21,7 +21,7 @@ from scipy.interpolate import PPoly
 from evodg.errors import KernelError
 from evodg.kernels.base import LagKernel
 from evodg.runtime.arguments import real_number
-from evodg.runtime.arrays import Floats
+from evodg.runtime.arrays import Complexes, Floats
 
 _DEGREE = 13
 _TABLE_TOLERANCE = 3e-14
@@ -48,6 +48,10 @@ class MittagLeffler(LagKernel):
         x = r**self.alpha / self.tau**self.alpha
         return _look_up(_relaxation_integrand, self.alpha, r, self.tau) / (1 + x)
 
+    def _transform(self, s: Complexes) -> Complexes:
+        z = self.tau * s
+        return self.tau * z ** (self.alpha - 1) / (1 + z**self.alpha)
+
 
 @dataclass(frozen=True)
 class ColeCole(LagKernel):
@@ -66,6 +70,9 @@ class ColeCole(LagKernel):
         singularity = r ** (self.alpha - 1) / self.tau**self.alpha
         shape = _look_up(_cole_cole_integrand, self.alpha, r, self.tau)
         return singularity * shape / (1 + x) / (1 + x)
+
+    def _transform(self, s: Complexes) -> Complexes:
+        return 1 / (1 + (self.tau * s) ** self.alpha)
 
 
 def _check_parameters(kernel: MittagLeffler | ColeCole) -> None:

@@ -3,12 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import rgamma
+from scipy.special import gamma, rgamma
 
 from evodg.kernels.base import LagKernel
 from evodg.kernels.quadrature import Pieces
 from evodg.runtime.arguments import real_number
-from evodg.runtime.arrays import Floats
+from evodg.runtime.arrays import Complexes, Floats
 
 
 class _Power(LagKernel):
@@ -40,6 +40,9 @@ class PowerLaw(_Power):
     def moments(self, pieces: Pieces, degree: int) -> Floats:
         return self._moments(pieces, degree, 1 - self.a)
 
+    def _transform(self, s: Complexes) -> Complexes:
+        return gamma(1 - self.a) * s ** (self.a - 1)
+
 
 @dataclass(frozen=True)
 class Fractional(_Power):
@@ -58,3 +61,6 @@ class Fractional(_Power):
 
     def moments(self, pieces: Pieces, degree: int) -> Floats:
         return self._moments(pieces, degree, self.b)
+
+    def _transform(self, s: Complexes) -> Complexes:
+        return s**-self.b

@@ -1,18 +1,18 @@
 """Sums of decaying exponentials."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import factorial
 
 from evodg.errors import InputError
-from evodg.kernels.base import LagKernel
+from evodg.kernels.base import LagKernel, finite_numbers, moments_of_sum
 from evodg.kernels.quadrature import Pieces
+from evodg.kernels.transforms.forward import exponential_moments
 from evodg.runtime.arguments import real_number
-from evodg.runtime.arrays import Floats
-from evodg.temporal.legendre import gauss, legendre, powers_from_end
+from evodg.runtime.arrays import Complexes, Floats
+
+__all__ = ["Prony", "exponential_moments"]
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -24,8 +24,8 @@ class Prony(LagKernel):
     constant: float
 
     def __init__(self, weights: ArrayLike, times: ArrayLike, constant: float = 0.0) -> None:
-        object.__setattr__(self, "weights", _numbers("weights", weights))
-        object.__setattr__(self, "times", _numbers("times", times))
+        object.__setattr__(self, "weights", finite_numbers("The weights of Prony", weights))
+        object.__setattr__(self, "times", finite_numbers("The times of Prony", times))
         object.__setattr__(self, "constant", real_number("The constant of Prony", constant))
         if len(self.weights) != len(self.times):
             raise InputError(
@@ -45,33 +45,8 @@ class Prony(LagKernel):
         return self.constant + np.exp(-np.divide.outer(r, self.times)) @ self.weights
 
     def moments(self, pieces: Pieces, degree: int) -> Floats:
+        return moments_of_sum(*self.exponentials, pieces, degree)
+
+    def _transform(self, s: Complexes) -> Complexes:
         weights, rates = self.exponentials
-        widths, which = np.unique(pieces.width, return_inverse=True)
-        at_end = weights * np.exp(-np.outer(pieces.lag, rates))
-        return np.einsum("pk,pkn->pn", at_end, exponential_moments(widths, rates, degree)[which])
-
-
-def exponential_moments(widths: Floats, rates: Floats, degree: int) -> Floats:
-    """∫ exp(−rate (end − s)) P_n(s) ds over pieces of these widths, as [piece, rate, n]."""
-    z = np.outer(widths, rates)
-    moments = np.empty((*z.shape, degree + 1))
-    slow = z < 50
-    points, weights = gauss(32 + degree // 2)
-    basis = weights[:, None] * legendre(1 - points, degree)
-    moments[slow] = np.exp(-np.outer(z[slow], points)) @ basis
-    # The others have died out within the piece, so the integral may run on to infinity.
-    k = np.arange(degree + 1)
-    moments[~slow] = (factorial(k) * (1 / z[~slow, None]) ** (k + 1)) @ powers_from_end(degree)
-    return moments * widths[:, None, None]
-
-
-def _numbers(name: str, values: Any) -> Floats:
-    wanted = f"The {name} of Prony must be a sequence of finite numbers, not {values!r:.80}."
-    try:
-        numbers = np.atleast_1d(values).astype(float, casting="same_kind")
-    except (TypeError, ValueError) as error:
-        raise InputError(wanted) from error
-    if numbers.ndim != 1 or not np.isfinite(numbers).all():
-        raise InputError(wanted)
-    numbers.flags.writeable = False
-    return numbers
+        return (weights / np.add.outer(s, rates)).sum(axis=1)

@@ -3,10 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import gamma
 
 from evodg.kernels.base import LagKernel
 from evodg.runtime.arguments import real_number
-from evodg.runtime.arrays import Floats
+from evodg.runtime.arrays import Complexes, Floats
 
 
 @dataclass(frozen=True)
@@ -25,3 +26,6 @@ class TemperedPowerLaw(LagKernel):
         # In two halves, since the power may lift an exponential that alone would underflow.
         half = np.exp(-r / (2 * self.tau))
         return np.where(half == 0, 0.0, r**-self.a * half * half)
+
+    def _transform(self, s: Complexes) -> Complexes:
+        return gamma(1 - self.a) * (s + 1 / self.tau) ** (self.a - 1)

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[np.floating]
+Complexes = NDArray[np.complexfloating]
 Indices = NDArray[np.integer]
 Mask = NDArray[np.bool_]
 

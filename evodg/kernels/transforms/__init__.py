@@ -1,0 +1,1 @@
+"""Laplace transforms: from a kernel's values to its transform, and back."""
