@@ -11,9 +11,11 @@ dependencies:
   - h5py
   - matplotlib-base
   - pillow
+  - python-calamine
   - python-gmsh
   - pyvista
-  - scipy
+  - pyyaml
+  - scipy>=1.15
   - threadpoolctl
   - tqdm
   - pip

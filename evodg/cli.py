@@ -1,4 +1,4 @@
-"""The command line: `evodg demo`, `evodg paper` and `evodg info`.
+"""The command line: `evodg demo`, `evodg paper`, `evodg fit` and `evodg info`.
 
 Nothing here imports DOLFINx before it is needed, so that its absence can be explained.
 """
@@ -15,8 +15,9 @@ from pathlib import Path
 import evodg
 from evodg.errors import EvodgError, FileError
 from evodg.paper.published import CELLS, EXAMPLES
+from evodg.runtime.ranks import world
 
-PACKAGES = ("numpy", "scipy", "h5py", "matplotlib", "pyvista", "gmsh")
+PACKAGES = ("numpy", "scipy", "h5py", "matplotlib", "python-calamine", "pyvista", "gmsh")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -25,7 +26,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         options.run(options)
     except EvodgError as error:
-        if _world()[0] == 0:
+        if world()[0] == 0:
             print(f"evodg: {error}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
@@ -40,21 +41,24 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"evodg {evodg.__version__}")
     commands = parser.add_subparsers(required=True, dest="command")
-    demo, paper, info = (
+    demo, paper, fit, info = (
         commands.add_parser(name, help=purpose, description=purpose)
         for name, purpose in {
             "demo": "solve Example 3 of Franz and Trostorff: a convergence table and a picture",
             "paper": "compute their three tables, beside the published values",
+            "fit": "fit a kernel to a curve or a spectrum, or read Prony terms; needs no DOLFINx",
             "info": "print versions, ranks and available solvers",
         }.items()
     )
     demo.set_defaults(run=_demo)
     paper.set_defaults(run=_paper)
+    fit.set_defaults(run=_fit)
     info.set_defaults(run=_info)
     paper.add_argument(
         "--tables", type=int, nargs="+", choices=EXAMPLES, default=EXAMPLES, help="default: all"
     )
-    for command in demo, paper:
+    _add_fit_options(fit)
+    for command in demo, paper, fit:
         command.add_argument(
             "--output",
             type=Path,
@@ -62,6 +66,7 @@ def _parser() -> argparse.ArgumentParser:
             metavar="FOLDER",
             help="default: results",
         )
+    for command in demo, paper:
         command.add_argument(
             "--finest",
             type=int,
@@ -70,6 +75,45 @@ def _parser() -> argparse.ArgumentParser:
             help="the largest N (default: 128)",
         )
     return parser
+
+
+def _add_fit_options(fit: argparse.ArgumentParser) -> None:
+    def column(text: str) -> str | int:
+        return int(text) if text.removeprefix("-").isdecimal() else text
+
+    add = fit.add_argument
+    add("file", type=Path, help="a table, a workbook, an input deck or a refractiveindex.info file")
+    add(
+        "--kind",
+        choices=("relaxation", "modulus", "permittivity", "index", "prony"),
+        help="a curve against time, a spectrum, or a list of terms (default: as the file says)",
+    )
+    add(
+        "--columns",
+        nargs="+",
+        type=column,
+        metavar="COLUMN",
+        help="names, or numbers from 0: time and value; frequency, real part and loss; or the "
+        "times and the weights of Prony terms",
+    )
+    add("--unit", help="of a spectrum's first column: Hz, rad/s, GHz, um, nm, eV, 1/cm, ...")
+    add("--scale", nargs=2, type=float, metavar=("FIRST", "VALUE"), help="factors for the columns")
+    add("--tol", type=float, help="the rms relative misfit that is good enough (default: 1e-3)")
+    add("--max-terms", type=int, metavar="N")
+    add("--by-parts", action="store_true", default=None, help="measure the loss against itself")
+    add("--instantaneous", type=float, metavar="E0", help="the modulus that Prony terms share")
+    add("--sheet", help="of a workbook")
+    add("--material", help="of an input deck")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
+    add("--encoding")
+
+
+def _fit(options: argparse.Namespace) -> None:
+    from evodg.kernels.measured.command import fit_file
+
+    given = {name: value for name, value in vars(options).items() if value is not None}
+    del given["command"], given["run"]
+    fit_file(given.pop("file"), given.pop("output"), given)
 
 
 def _demo(options: argparse.Namespace) -> None:
@@ -93,7 +137,7 @@ def _info(options: argparse.Namespace) -> None:
         evodg._require_dolfinx()
         lines |= _fenicsx()
     finally:
-        if _world()[0] == 0:
+        if world()[0] == 0:
             print("\n".join(f"{name:<16}{value}" for name, value in lines.items()), flush=True)
 
 
@@ -136,9 +180,3 @@ def _prepare(folder: Path) -> None:
         tempfile.TemporaryFile(dir=folder).close()
 
     on_root(MPI.COMM_WORLD, f"Writing to --output {folder}", try_folder, FileError)
-
-
-def _world() -> tuple[int, int]:
-    """This process's rank and the number of ranks, without starting MPI."""
-    mpi = sys.modules.get("mpi4py.MPI")
-    return (mpi.COMM_WORLD.rank, mpi.COMM_WORLD.size) if mpi else (0, 1)

@@ -1,7 +1,7 @@
 """Kernels K(t, s). Each is callable on arrays, and they can be scaled and added."""
 
 from evodg.kernels.functions import Convolution, Kernel
-from evodg.kernels.measured.readers import PoorFitWarning, from_table, read_prony
+from evodg.kernels.measured.readers import PoorFitWarning, from_spectrum, from_table, read_prony
 from evodg.kernels.mittag_leffler import ColeCole, MittagLeffler
 from evodg.kernels.poles import Lorentz, Poles
 from evodg.kernels.power import Fractional, PowerLaw
@@ -24,6 +24,7 @@ __all__ = [
     "Prony",
     "TemperedPowerLaw",
     "from_laplace",
+    "from_spectrum",
     "from_table",
     "read_prony",
 ]

@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from evodg.errors import InputError
-from evodg.kernels.base import LagKernel, Modes, finite_numbers
+from evodg.kernels.base import LagKernel, finite_numbers
 from evodg.kernels.quadrature import Pieces
+from evodg.kernels.transforms.modes import Modes
 from evodg.runtime.arguments import real_number
 from evodg.runtime.arrays import Complexes, Floats
 
@@ -126,4 +127,4 @@ class Lorentz(_Rational):
 
     def _transform(self, s: Complexes) -> Complexes:
         z = s / self.omega
-        return 1 / (1 + z * (z + self.gamma / self.omega))
+        return np.reciprocal(1 + z * (z + self.gamma / self.omega))

@@ -6,9 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from evodg.errors import InputError
-from evodg.kernels.base import LagKernel, finite_numbers, moments_of_sum
+from evodg.kernels.base import LagKernel, finite_numbers
 from evodg.kernels.quadrature import Pieces
 from evodg.kernels.transforms.forward import exponential_moments
+from evodg.kernels.transforms.modes import moments_of_sum
 from evodg.runtime.arguments import real_number
 from evodg.runtime.arrays import Complexes, Floats
 
@@ -49,4 +50,4 @@ class Prony(LagKernel):
 
     def _transform(self, s: Complexes) -> Complexes:
         weights, rates = self.exponentials
-        return (weights / np.add.outer(s, rates)).sum(axis=1)
+        return np.reciprocal(np.add.outer(s, rates)) @ weights

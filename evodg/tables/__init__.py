@@ -1,1 +1,1 @@
-"""Text to named columns of numbers. Nothing here knows a kernel."""
+"""Text, workbooks and input decks to named columns of numbers. Nothing here knows a kernel."""

@@ -19,9 +19,17 @@ _TO_PYTHON = {
 }
 
 
+class Stored(str):
+    """A number that its file holds as one, as a workbook does. No decimal mark applies to it."""
+
+    @classmethod
+    def of(cls, number: float) -> "Stored":
+        return cls(repr(float(number)).removesuffix(".0"))
+
+
 def parse_number(cell: str, decimal: str) -> float | None:
     """The value of `cell` under this decimal mark, or None if it is no number then."""
-    if _PLAIN.fullmatch(cell) and decimal == ".":
+    if isinstance(cell, Stored) or _PLAIN.fullmatch(cell) and decimal == ".":
         return float(cell)
     cell = cell.translate(_SPELLINGS)
     if _PATTERNS[decimal].fullmatch(cell):

@@ -1,8 +1,8 @@
-"""Columns of numbers from a text table. What could be read in two ways is refused."""
+"""Columns of numbers from a table. What could be read in two ways is refused."""
 
-import os
 import re
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from numbers import Integral
 
 import numpy as np
@@ -10,45 +10,78 @@ import numpy as np
 from evodg.errors import FileError, InputError
 from evodg.runtime.arguments import one_of
 from evodg.runtime.arrays import Floats, Indices
-from evodg.tables.layout import Layout, Row, find_layout, split
+from evodg.tables.block import Block
+from evodg.tables.cells import Row, split
+from evodg.tables.headings import Heading
 from evodg.tables.numerals import is_number, parse_number
-from evodg.tables.text import read_lines
 
 Column = str | int
 
 
+@dataclass(frozen=True, eq=False)
+class Numbers:
+    """Chosen columns as an array (columns, rows), the line of each row, and both in words."""
+
+    values: Floats
+    lines: Indices
+    source: str
+    reading: str
+
+
 @dataclass(frozen=True)
 class Table:
-    """A file's cells. `notes` collects what a reader of the result should be told."""
+    """A block of cells, and where it comes from: the file, and its sheet or material."""
 
-    path: str
-    layout: Layout
-    notes: list[str] = field(default_factory=list)
+    origin: str
+    block: Block
+    row_word: str = "line"
+    is_deck: bool = False
 
-    @classmethod
-    def read(cls, path: str | os.PathLike, encoding: str | None = None) -> "Table":
-        name = os.fspath(path)
-        table = cls(name, find_layout(name, read_lines(path, encoding)))
-        table._refuse_commas_with_two_roles()
-        return table
+    def __post_init__(self) -> None:
+        self._refuse_commas_with_two_roles()
+
+    @property
+    def headings(self) -> list[Heading]:
+        return self.block.headings
+
+    @property
+    def notes(self) -> list[str]:
+        """What a reader of the result should be told. Those who interpret the table add to it."""
+        return self.block.notes
+
+    def place(self, line: int) -> str:
+        return f"{self.row_word} {line}"
 
     def complaint(self, message: str) -> FileError:
-        return FileError(f"{self.path}, {message}")
+        return FileError(f"{self.origin}, {message}")
 
     def error(self, line: int | None, message: str) -> FileError:
         """An error about `line`, or else about the first row of numbers."""
-        return self.complaint(f"line {line or self.layout.rows[0].line}: {message}")
+        return self.complaint(f"{self.place(line or self.block.rows[0].line)}: {message}")
+
+    def header_error(self, message: str) -> FileError:
+        return self.error(self.block.header_line, message)
+
+    def where(self, is_wanted: Callable[[Heading], object]) -> list[int]:
+        """The columns with such a heading. One without numbers counts if there is no other."""
+        found = [j for j, heading in enumerate(self.headings) if is_wanted(heading)]
+        return [j for j in found if j in self.block.numeric_columns] or found
+
+    def has(self, names: Sequence[str]) -> bool:
+        return all(any(heading.answers_to(name) for heading in self.headings) for name in names)
+
+    def label(self, column: int) -> str:
+        text = str(self.headings[column])
+        return f"{column}: {text!r}" if text else str(column)
 
     def list_columns(self) -> str:
-        headings = self.layout.headings
-        named = [j for j, heading in enumerate(headings) if heading.text]
-        shown = sorted({*named, *self.layout.numeric_columns})
-        listed = [f"{j}: {str(headings[j])!r}" if str(headings[j]) else str(j) for j in shown]
+        named = [j for j, heading in enumerate(self.headings) if heading.text]
+        listed = list(map(self.label, sorted({*named, *self.block.numeric_columns})))
         return ", ".join(listed[:20] + ["..."] * (len(listed) > 20))
 
     def find(self, column: Column) -> int:
         """The number of the column with this name or number (from 0)."""
-        headings = self.layout.headings
+        headings = self.headings
         if isinstance(column, str):
             found = [j for j, heading in enumerate(headings) if heading.text == column]
             found = found or [j for j, heading in enumerate(headings) if heading.name == column]
@@ -60,19 +93,17 @@ class Table:
         if len(found) == 1:
             return found[0]
         garbled = isinstance(column, str) and not column.isascii()
-        raise self.error(
-            self.layout.header_line,
+        raise self.header_error(
             f"{'more than one' if found else 'no'} column is called {column!r}. Choose by name, or "
             f"by number from 0, among {self.list_columns()}."
             + " If the names look garbled, pass encoding=."
             * garbled,
         )
 
-    def numbers(self, columns: list[int], decimal: str | None) -> tuple[Indices, Floats]:
-        """The line of each row, and the values as an array (columns, rows)."""
+    def numbers(self, columns: list[int], decimal: str | None) -> Numbers:
         one_of("decimal", decimal, (None, ".", ","))
-        if len(set(columns)) < len(columns):
-            raise InputError(f"Column {columns[0]} of {self.path} is chosen twice.")
+        for column in [j for j in columns if columns.count(j) > 1][:1]:
+            raise InputError(f"Column {column} of {self.origin} is chosen twice.")
         rows = self._data_rows(columns)
         cells = [(row, j) for row in rows for j in columns]
         texts = [row.cell(j) for row, j in cells]
@@ -82,24 +113,33 @@ class Table:
         }
         values = readings[self._decimal_mark(readings, cells)]
         self._refuse_shifted_cells(rows)
-        return np.array([row.line for row in rows]), values.reshape(len(rows), -1).T
+        values = values.reshape(len(rows), -1)
+        *others, last = (repr(self.headings[j].text or j) for j in columns)
+        source = f"{self.origin} (columns {', '.join(others)} and {last})"
+        ranges = (
+            f"\n  column {self.label(j)} from {first:.6g} to {final:.6g}"
+            for j, first, final in zip(columns, values[0], values[-1], strict=True)
+        )
+        reading = f"Read {len(rows)} rows, from {self.place(rows[0].line)} to {rows[-1].line}:"
+        lines = np.array([row.line for row in rows])
+        return Numbers(values.T, lines, source, reading + "".join(ranges))
 
     def _data_rows(self, columns: list[int]) -> list[Row]:
         """The rows that have something in these columns, without closing remarks."""
-        rows = [row for row in self.layout.rows if any(row.cell(j) for j in columns)]
+        rows = [row for row in self.block.rows if any(row.cell(j) for j in columns)]
         end = len(rows)
         while end and self._is_remark(rows[end - 1], columns):
             end -= 1
         if not end:
             raise self.error(None, f"the chosen columns hold no numbers: {self.list_columns()}.")
         if end < len(rows):
-            self.notes.append(f"The text from line {rows[end].line} on is left out.")
+            self.notes.append(f"The text from {self.place(rows[end].line)} on is left out.")
         return rows[:end]
 
     def _is_remark(self, row: Row, columns: list[int]) -> bool:
         if re.match(r"(total|sum|mean|average|count|rows)\b", row.cell(0), re.IGNORECASE):
             return not is_number(row.cell(columns[0]))
-        if self.layout.delimiter == " " and re.match(r"[^\W\d]{4}", row.cell(0)):
+        if self.block.delimiter == " " and re.match(r"[^\W\d]{4}", row.cell(0)):
             return not is_number(row.cell(columns[0]))
         return not any(re.match(r"[-+.,]?\d", row.cell(j)) for j in columns)
 
@@ -114,9 +154,9 @@ class Table:
         # Each mark in these cells stands before three digits, as in 1.234 or 1,234.
         row, j = cells[differing[0]]
         marks = {mark for i in differing for mark in ".," if mark in cells[i][0].cell(cells[i][1])}
-        if marks == {"."} and self.layout.delimiter != ";":
+        if marks == {"."} and self.block.delimiter != ";":
             return "."
-        if marks == {","} and self.layout.delimiter == ";":
+        if marks == {","} and self.block.delimiter == ";":
             self.notes.append(
                 f"The comma in {row.cell(j)!r} (line {row.line}) is read as a decimal mark; if it "
                 "groups thousands, pass decimal='.'."
@@ -140,6 +180,11 @@ class Table:
                 f"the text {cell[:40]!r} stands among the numbers. Keep one table in a file, and "
                 "start remarks with '#'."
             )
+        elif row == self.block.rows[0] and sum(map(bool, row.cells)) == 1:
+            cause = (
+                f"{row.text.strip()!r} stands alone, and is not the number of the rows below. "
+                "Correct the row, or remove it."
+            )
         else:
             held = f"holds {cell[:40]!r}, which is no number" if cell else "is empty"
             cause = f"column {j} {held}. Correct the row, or remove it."
@@ -147,28 +192,28 @@ class Table:
 
     def _refuse_shifted_cells(self, rows: list[Row]) -> None:
         """A stray or a missing delimiter moves numbers into the wrong column."""
-        layout = self.layout
+        block = self.block
         for row in rows:
-            beyond = row.cells[len(layout.headings) :]
+            beyond = row.cells[len(block.headings) :]
             surplus = bool(beyond) and is_number(beyond[0])
-            short = layout.delimiter == " " and len(row.cells) <= layout.numeric_columns[-1]
+            short = block.delimiter == " " and len(row.cells) <= block.numeric_columns[-1]
             if surplus or short:
                 raise self.error(
                     row.line,
-                    f"{len(row.cells)} cells, where the table has {len(layout.headings)} columns. "
+                    f"{len(row.cells)} cells, where the table has {len(block.headings)} columns. "
                     "Look for a missing value, or a delimiter inside a number.",
                 )
 
     def _refuse_commas_with_two_roles(self) -> None:
-        layout = self.layout
-        if layout.delimiter != "," or layout.header_line or not layout.preamble:
+        block = self.block
+        if block.delimiter != "," or block.header_line or not block.preamble:
             return
-        names = len(split(list(layout.preamble.values())[-1], ","))
-        if 1 < names < len(layout.headings) and not any(
-            "." in cell for row in layout.rows for cell in row.cells
+        names = len(split(block.preamble[-1].text, ","))
+        if 1 < names < len(block.headings) and not any(
+            "." in cell for row in block.rows for cell in row.cells
         ):
             raise self.error(
                 None,
-                f"{len(layout.headings)} cells stand under {names} names: commas seem to be both "
+                f"{len(block.headings)} cells stand under {names} names: commas seem to be both "
                 "delimiters and decimal marks. Save the table with semicolons or tabs.",
             )

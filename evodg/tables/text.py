@@ -1,4 +1,4 @@
-"""The lines of a text file, whatever wrote it."""
+"""A text file's lines, whatever wrote it."""
 
 import codecs
 import os
@@ -17,8 +17,6 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _OTHER_FORMATS = {
-    b"PK\x03\x04": "a workbook (.xlsx, .ods) or a zip archive",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook (.xls)",
     b"\x1f\x8b": "compressed with gzip",
     b"%PDF-": "a PDF document",
     b"\x89HDF": "an HDF5 file",
@@ -28,8 +26,7 @@ _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060]")
 _CONTROL = re.compile("[\x00-\x08\x0e-\x1a]")
 
 
-def read_lines(path: str | os.PathLike, encoding: str | None = None) -> list[str]:
-    """The file's lines, without their ends and without invisible marks."""
+def read_bytes(path: str) -> bytes:
     try:
         with open(os.path.expanduser(path), "rb") as file:
             content = file.read(SIZE_LIMIT + 1)
@@ -40,6 +37,11 @@ def read_lines(path: str | os.PathLike, encoding: str | None = None) -> list[str
             f"{path} is larger than {SIZE_LIMIT >> 20} MiB, the limit for a table. Thin it out "
             "(twenty rows a decade are plenty), or load it yourself and pass the arrays."
         )
+    return content
+
+
+def lines_of(path: str, content: bytes, encoding: str | None) -> list[str]:
+    """The file's lines, without their ends and without invisible marks."""
     for signature, kind in _OTHER_FORMATS.items():
         if content.startswith(signature):
             raise FileError(f"{path} is {kind}, not a text table. Save the table as CSV.")

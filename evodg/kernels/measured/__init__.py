@@ -1,1 +1,1 @@
-"""Kernels from measurements: tables as people save them, and Prony series fitted to them."""
+"""Kernels from measurements: curves and spectra as people save them, and the fits to them."""

@@ -3,17 +3,20 @@
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from evodg.errors import EvodgError, InputError
-from evodg.runtime.arrays import Floats
+from evodg.runtime.arrays import Floats, Indices
 from evodg.tables.headings import Heading
+from evodg.tables.numerals import parse_number
 from evodg.tables.table import Column, Table
 
 _REPEAT_SCATTER = 0.05  # between two measurements at one time
 _NOISE = 0.02  # of the peak: what a curve that has decayed to zero may stray by
+_STRAIN_DRIFT = 0.1  # of a strain that is held
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,10 +27,11 @@ class Curve:
     values: Floats
     source: str
     units: tuple[str, str] = ("", "")
+    reading: str = ""
 
 
-def curve_from_arrays(times: ArrayLike, values: ArrayLike) -> Curve:
-    t, y = _real_vector("times", times), _real_vector("values", values)
+def curve_from_arrays(times: Any, values: Any) -> Curve:
+    t, y = vector("times", times), vector("values", values)
     if len(t) != len(y):
         raise InputError(f"There are {len(t)} times and {len(y)} values: give one for each.")
     order = _checked_order(t, y, lambda i: f"index {i}", InputError)
@@ -35,82 +39,107 @@ def curve_from_arrays(times: ArrayLike, values: ArrayLike) -> Curve:
 
 
 def curve_from_table(table: Table, columns: Sequence[Column] | None, decimal: str | None) -> Curve:
-    if columns is None:
-        chosen = _obvious_columns(table)
-    elif isinstance(columns, tuple | list) and len(columns) == 2:
-        chosen = [table.find(column) for column in columns]
-    else:
-        raise InputError(f"columns must be a pair (time, value), not {columns!r}.")
-    time, value = (table.layout.headings[j] for j in chosen)
+    chosen = _obvious_columns(table) if columns is None else list(map(table.find, columns))
+    time, value = (table.headings[j] for j in chosen)
     _refuse_other_axis(table, time)
-    for heading in (time, value):
-        if heading.is_logarithm:
-            raise table.error(
-                table.layout.header_line,
-                f"{str(heading)!r} holds logarithms. Give the times and values themselves.",
+    refuse_logarithms(table, chosen)
+    if value.names("compliance", "strain") or value.dimension == "compliance":
+        raise table.header_error(
+            f"{str(value)!r} is a creep curve, and a kernel needs the relaxation modulus. "
+            "Convert it first: the modulus is not 1 / compliance."
+        )
+    read = table.numbers(chosen, decimal)
+    t, y = read.values
+    order = _checked_order(t, y, lambda i: table.place(read.lines[i]), table.complaint)
+    if value.names("stress"):
+        _check_strain_is_held(table, value, read.lines[order], decimal)
+    return Curve(t[order], y[order], read.source, (time.unit, value.unit), read.reading)
+
+
+def refuse_logarithms(table: Table, columns: list[int]) -> None:
+    for heading in (table.headings[j] for j in columns):
+        if heading.names("logarithm"):
+            raise table.header_error(
+                f"{str(heading)!r} holds logarithms. Give the quantities themselves."
             )
-    lines, (t, y) = table.numbers(chosen, decimal)
-    order = _checked_order(t, y, lambda i: f"line {lines[i]}", table.complaint)
-    names = [repr(table.layout.headings[j].text or j) for j in chosen]
-    source = f"{table.path} (columns {names[0]} and {names[1]})"
-    return Curve(t[order], y[order], source, (time.unit, value.unit))
 
 
-def _real_vector(name: str, given: ArrayLike) -> Floats:
+def _check_strain_is_held(
+    table: Table, stress: Heading, lines: Indices, decimal: str | None
+) -> None:
+    """A stress is a multiple of the modulus only while the strain stays as it is."""
+    # The strain takes a while to arrive.
+    late = set(lines[len(lines) // 2 :].tolist())
+    for j in table.where(
+        lambda heading: heading.names("strain") and "rate" not in heading.name.lower()
+    ):
+        cells = [row.cell(j) for row in table.block.rows if row.line in late]
+        numbers = (parse_number(cell, decimal or ("." if "." in cell else ",")) for cell in cells)
+        strains = np.abs([number for number in numbers if number is not None])
+        if len(strains) and np.ptp(strains) > _STRAIN_DRIFT * strains.max():
+            raise table.header_error(
+                f"{str(table.headings[j])!r} still goes from {strains[0]:g} to {strains[-1]:g} in "
+                f"the second half of the rows, so {str(stress)!r} is no relaxation curve. Is this "
+                "a creep or a flow test? A kernel needs the stress at a strain that is held."
+            )
+    table.notes.append(
+        f"{str(stress)!r} is a stress: the modulus is that over the strain, which scale= can apply."
+    )
+
+
+def vector(name: str, given: ArrayLike, dtype: type = float) -> np.ndarray:
+    """Measured numbers, with NaN for those that are masked."""
+    kinds, numbers = ("iuf", "real numbers") if dtype is float else ("iufc", "complex numbers")
     try:
         array = np.asarray(given)
     except ValueError as error:
-        raise InputError(f"{name} must be a sequence of real numbers: {error}") from error
-    if array.ndim != 1 or array.dtype.kind not in "iuf":
+        raise InputError(f"{name} must be a sequence of {numbers}: {error}") from error
+    if array.ndim != 1 or array.dtype.kind not in kinds:
         raise InputError(
-            f"{name} must be a sequence of real numbers, not {array.dtype} of shape {array.shape}."
+            f"{name} must be a sequence of {numbers}, not {array.dtype} of shape {array.shape}."
         )
-    return np.where(np.ma.getmaskarray(given), np.nan, array.astype(float))
+    return np.where(np.ma.getmaskarray(given), np.nan, array.astype(dtype))
 
 
 def _obvious_columns(table: Table) -> list[int]:
     """The columns of time and value, where the table leaves no doubt."""
-    headings, numeric = table.layout.headings, table.layout.numeric_columns
-    # A column named as time or modulus is meant, even if it cannot be read.
-    times = [j for j in numeric if headings[j].is_time]
-    times = times or [j for j, heading in enumerate(headings) if heading.is_time]
-    moduli = [j for j in numeric if headings[j].is_modulus]
-    moduli = moduli or [j for j, heading in enumerate(headings) if heading.is_modulus]
+    headings, numeric = table.headings, table.block.numeric_columns
+    times = table.where(lambda heading: heading.is_time)
+    moduli = table.where(lambda heading: heading.is_modulus)
+    moduli = [j for j in moduli if not headings[j].names("stress")] or moduli
     if not times and not headings[numeric[0]].is_modulus:
         _refuse_other_axis(table, headings[numeric[0]])
-    terms = any(headings[j].is_relaxation_time for j in numeric)
+    terms = any(headings[j].names("relaxation time") for j in numeric)
     first, second = (headings[j] for j in numeric[:2])
-    plain_pair = len(numeric) == 2 and not second.mentions_time and not first.is_modulus
-    if not times and (plain_pair or first.mentions_time):
+    plain_pair = len(numeric) == 2 and not second.names("some time") and not first.is_modulus
+    if not times and (plain_pair or first.names("some time")):
         times = numeric[:1]
     others = [j for j in numeric if j not in times and not headings[j].other_axis]
     # Time is taken from a later column only beside a modulus: else the "header" may be a title.
     values = [j for j in moduli if j not in times] or (others if times == numeric[:1] else [])
     if len(times) == len(values) == 1 and not terms:
         return times + values
-    raise table.error(
-        table.layout.header_line,
+    raise table.header_error(
         "it is not clear which columns are the time and the value. Pass columns=(time, value), by "
         f"name or number, among {table.list_columns()}. For a list of Prony terms use read_prony.",
     )
 
 
 def _refuse_other_axis(table: Table, heading: Heading) -> None:
-    layout, line, axis = table.layout, table.layout.header_line, heading.other_axis
+    line, axis = table.block.header_line, heading.other_axis
     shown = str(heading)
     if line is None:
         # A header that could not be matched with the columns may still give the table away.
-        for n, text in list(layout.preamble.items())[-2:]:
+        for n, _, text in table.block.preamble[-2:]:
             if re.match(
                 r"[\s\"]*(freq|omega|angular)|[^#]*[(\[]\s*(hz|rad/s)\s*[)\]]", text.lower()
             ):
-                line, axis, shown = n, "a frequency", text.strip()
+                line, axis, shown = n, "frequency", text.strip()
     if axis:
-        cure = " Convert storage and loss moduli to Prony terms first, and use read_prony."
         raise table.error(
             line,
-            f"{shown!r} is {axis}, and a kernel needs values against time."
-            + cure * (axis == "a frequency")
+            f"{shown!r} is a {axis}, and from_table needs values against time."
+            + " Use from_spectrum." * (axis in ("frequency", "wavelength"))
             + " If the line is only a title, remove it." * (not heading.unit),
         )
 

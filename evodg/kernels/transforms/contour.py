@@ -31,7 +31,7 @@ _WIDEST_CORE = 1e-8  # the same, where f overflows before that
 
 
 @cache
-def _rule() -> tuple[Complexes, Complexes]:
+def _rule() -> tuple[Complexes, np.ndarray]:
     """Points z, and the map from f(z / r₀) to the Chebyshev coefficients of r₀ k(r)."""
     u = _STEP * (np.arange(_NODES) + 0.5)
     z, weights = 1 + np.sin(1j * u - _BEND), _STEP / np.pi * np.cos(1j * u - _BEND)

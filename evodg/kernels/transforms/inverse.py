@@ -16,10 +16,11 @@ from numpy.polynomial.chebyshev import chebval
 from scipy.ndimage import binary_dilation, maximum_filter1d
 
 from evodg.errors import InputError, KernelError
-from evodg.kernels.base import BaseKernel, LagKernel, Modes
+from evodg.kernels.base import BaseKernel, LagKernel
 from evodg.kernels.diagonal import Core
 from evodg.kernels.poles import Poles
 from evodg.kernels.transforms.contour import UNSPLIT, Octaves, Transform, contour_points
+from evodg.kernels.transforms.modes import Modes
 from evodg.kernels.transforms.resonances import poles_near
 from evodg.runtime.arrays import Complexes, Floats, Mask
 from evodg.temporal.legendre import gauss
@@ -123,11 +124,11 @@ class _Check:
 
     def _far_out(self, values: Complexes) -> tuple[float, float]:
         """The c and a in values ≈ c s^a, for the largest s at which f is clean."""
-        s, values = self._s[self._clean].real, values[self._clean].real
+        s, y = self._s[self._clean].real, values[self._clean].real
         later = min(16, len(s) - 1)
-        power = np.log(np.abs(values[0] / values[later])) / np.log(s[0] / s[later])
+        power = np.log(np.abs(y[0] / y[later])) / np.log(s[0] / s[later])
         power = np.round(power) if abs(power - np.round(power)) < 1e-7 else power
-        return float(values[0] / s[0] ** power), float(power)
+        return float(y[0] / s[0] ** power), float(power)
 
     def _refuse_growth(self) -> None:
         factor, power = self._far_out(self._values)

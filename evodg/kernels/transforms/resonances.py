@@ -40,7 +40,7 @@ def poles_near(f: Transform, scale: float) -> tuple[Complexes, Complexes]:
 
 def _simple_pole(f: Transform, guess: complex) -> tuple[complex, complex] | None:
     """The residue and the pole, if a small circle around `guess` holds just one."""
-    for radius in abs(guess) * _RADII[_RADII < np.angle(guess) / 2]:
+    for radius in abs(guess) * _RADII[np.angle(guess) / 2 > _RADII]:
         centre = guess
         for _ in range(2):
             values = f(centre + radius * _CIRCLE)
