@@ -17,6 +17,7 @@ from evodg.tables.units import dimension
 _TITLE = re.compile(r"(?!nan? )[^\W\d]|\d+\.? (?!nan|inf)[^\W\d]{3}", re.IGNORECASE)
 _MOST_STRAYS = 2  # rows like the block's above its header. More are a table of their own
 _HEADER_REACH = 50  # lines above the numbers
+_LONGEST_PREAMBLE = 2000  # lines, for the search from the top
 
 
 @dataclass(frozen=True)
@@ -87,8 +88,15 @@ def find_block(rows: list[Row], delimiter: str = "") -> Block | None:
     data = _from_first_numbers(rows, top, shape)
     if _is_count(data, shape):
         if all(shape.numbers(data[0])):
-            notes.append(f"Line {data[0].line} is taken for the numbers of rows and columns.")
-        data = data[1:]
+            notes.append(
+                f"Line {data[0].line} is read as data. If it is the table's size, remove it."
+            )
+        else:
+            data = data[1:]
+    if _has_label(data[0]) and not _has_label(data[len(data) // 2]):
+        notes.append(
+            f"Line {data[0].line} is read as data, though it starts with {data[0].cell(0)!r}."
+        )
     preamble = [row for row in rows if row.line < data[0].line]
     comments = [row for row in rows[len(preamble) :] if not row.cells and row.line < data[-1].line]
     header_line, headings = _header(preamble, shape)
@@ -109,18 +117,26 @@ def _usual_shape(rows: list[Row], delimiter: str) -> _Shape | None:
     return _Shape(numeric, max(widths.most_common(1)[0][0], numeric[-1] + 1), delimiter)
 
 
+def _has_label(row: Row) -> bool:
+    return row.cell(0)[:1].isalpha() and not is_number(row.cell(0))
+
+
 def _below_sure_header(rows: list[Row], shape: _Shape) -> tuple[int, list[str]]:
     """The index after the names of known quantities, or 0. Numbers above those are settings."""
     top = 0
-    strays: list[int] = []
-    for index, row in enumerate(rows):
-        if all(shape.numbers(row)):
-            if top:
-                return top, [f"Line {n} stands above the header, and is left out." for n in strays]
-            strays.append(row.line)
-            if len(strays) > _MOST_STRAYS:
-                break
-        elif (row.cells or not strays) and shape.is_sure_header(row):
+    strays: list[Row] = []
+    for index, row in enumerate(rows[:_LONGEST_PREAMBLE]):
+        numbers = shape.numbers(row)
+        if all(numbers) and top:
+            left_out = [stray.line for stray in strays if stray.line < rows[top - 1].line]
+            return top, [f"Line {n} stands above the header, and is left out." for n in left_out]
+        # A table may have a label in each row, so a full row counts with or without one.
+        if all(numbers) or numbers[0] and any(row.cells[1:]) and not _has_label(row):
+            strays.append(row)
+        if len(strays) > _MOST_STRAYS:
+            break
+        # Among rows of numbers, a comment is only a comment.
+        if (row.cells or all(map(_has_label, strays))) and shape.is_sure_header(row):
             top = index + 1
     return 0, []
 
@@ -134,9 +150,6 @@ def _from_first_numbers(rows: list[Row], top: int, shape: _Shape) -> list[Row]:
         if numbers[0] and sum(numbers) > 1:
             start = index
             break
-    # A comment may only seem to be a header, so it hides no damaged row but a lone number.
-    if top and not rows[top - 1].cells and limit and sum(map(bool, content[limit - 1].cells)) > 1:
-        limit = 0
     while start > limit:
         if not shape.is_damaged(content[start - 1], content[start - 2] if start > 1 else None):
             break

@@ -79,5 +79,6 @@ def _tables(path: str, sheet: str | None, encoding: str | None) -> tuple[str, di
     row = rows[len(rows) // 2]
     raise FileError(
         f"{path} has no rows of two numbers or more: line {row.line} reads {row.text[:60]!r}. "
-        "Separate the columns by commas, semicolons, tabs or spaces, and give no units in cells."
+        "Fill every column, keep units out of the cells, and separate those by commas, semicolons, "
+        "tabs or spaces."
     )

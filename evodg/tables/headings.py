@@ -25,7 +25,7 @@ _NAMES = {
     "stress": r"(?!.*mod[uü]l)(.*(stress|spannung).*|sigma|σ)",
     "logarithm": r"(log|lg|ln)(10)?(\W.*|[teg]\b.*|time.*|freq.*)?",
     "counter": r"#|i|nr\.?|no\.?|index|mode|term|point.*",
-    "modulus": r"[egk]( ?(\(t\)|t|r|rel|relax\w*))?|.*(modul|módul).*",
+    "modulus": r"[egk]( ?(\(t\)|t|r|rel|relax\w*))?'*|.*(modul|módul).*",
     "dynamic modulus": r"[gk] ?('+|pp?|stor\w*|loss)( ?\(.*\))?|e ?(stor\w*|loss)|.*m[oó]dul.*",
     "permittivity": r".*(\beps|ε|permittiv|dielectric).*|e ?[12]|er'+",
     "index": r"n|k|κ|kappa|.*(refractive|extinction).*",
@@ -103,7 +103,9 @@ class Heading:
         """What the column holds, if that is a known axis other than time."""
         if self.dimension != "frequency" and (self.dimension == "time" or self.names("some time")):
             return None
-        by_name = filter(self.names, ("frequency", "wavelength", "temperature", "strain"))
+        if self.dimension in ("length", "photon") and self.names("wavelength"):
+            return "wavelength"
+        by_name = filter(self.names, ("frequency", "temperature", "strain"))
         return _AXES_BY_UNIT.get(self.dimension or "") or next(by_name, None)
 
     @property

@@ -11,7 +11,7 @@ from evodg.tables.cells import Row
 from evodg.tables.headings import Heading
 from evodg.tables.numerals import Stored, parse_number
 
-_RECORD = re.compile(r"""[^#]*\btype["']?\s*:\s*["']?(tabulated|formula) """)
+_KEYS = [re.compile(rf'\b{key}"?:') for key in ("DATA", "type", "(data|coefficients)")]
 _CSV_HEADER = re.compile(r"\s*wl[,\t]([nk])\s*")
 
 # For n and for k: the line, the wavelength and the value of each point.
@@ -20,7 +20,8 @@ _Points = dict[str, list[tuple[int, float, float]]]
 
 def read_record(path: str, lines: list[str]) -> Block | None:
     """The columns wavelength, n and k, or None if this is no such file."""
-    if any(_RECORD.match(line[:200]) for line in lines if "type" in line):
+    text = "\n".join(lines)
+    if all(key.search(text) for key in _KEYS):
         return _joined(path, _yaml_points(path, lines), "µm")
     if _CSV_HEADER.fullmatch(lines[0]):
         return _joined(path, _csv_points(path, lines), "")
@@ -70,7 +71,7 @@ def _yaml_points(path: str, lines: list[str]) -> _Points:
         raise FileError(f"{path} is no valid YAML: {' '.join(str(error).split())}") from error
     points: _Points = {}
     for item in entry(record, "DATA", yaml.SequenceNode).value:
-        kind = entry(item, "type", yaml.ScalarNode).value.strip()
+        kind = " ".join(entry(item, "type", yaml.ScalarNode).value.split())
         names = kind.removeprefix("tabulated ")
         if names not in ("nk", "n", "k") or any(name in points for name in names):
             raise FileError(

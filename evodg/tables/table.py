@@ -180,7 +180,7 @@ class Table:
                 f"the text {cell[:40]!r} stands among the numbers. Keep one table in a file, and "
                 "start remarks with '#'."
             )
-        elif row == self.block.rows[0] and sum(map(bool, row.cells)) == 1:
+        elif row == self.block.rows[0] and row.cell(0).isdigit() and not any(row.cells[1:]):
             cause = (
                 f"{row.text.strip()!r} stands alone, and is not the number of the rows below. "
                 "Correct the row, or remove it."

@@ -121,3 +121,26 @@ def test_the_plot_shows_data_and_fit(tmp_path):
 def test_bad_arguments(arguments, options, message):
     with pytest.raises(EvodgError, match=message):
         from_table(*arguments, **options)
+
+
+def test_a_noisy_tail_does_not_spoil_a_clean_head():
+    t = np.r_[np.arange(0.2, 10, 0.1), np.arange(10, 400)]
+    truth = Prony([4e4, 2e4, 6e3, 900], [0.15, 1, 6, 40])(t, 0) + 30
+    with pytest.warns(PoorFitWarning):
+        kernel = from_table(t, truth + np.random.default_rng(1).uniform(-9, 9, len(t)))
+    np.testing.assert_allclose(kernel(t[:50], 0), truth[:50], rtol=0.01)
+
+
+@pytest.mark.parametrize("points", [20, 80])
+def test_a_high_first_point_does_not_inflate_the_value_at_zero(points):
+    t = np.geomspace(0.35, 2000, points)
+    values = (200 + 150 * np.exp(-np.sqrt(t / 300))) * (1 + 0.005 * noise(points))
+    values[0] *= 1.25
+    with pytest.warns(PoorFitWarning):
+        assert from_table(t, values)(0, 0) < 1.5 * values.max()
+
+
+def test_a_far_extrapolation_to_zero_is_pointed_out(caplog):
+    t = np.linspace(5, 20, 30)
+    assert "148 times the largest" in from_table(t, np.exp(-t)).fit.notes[0]
+    assert "148 times the largest" in caplog.text

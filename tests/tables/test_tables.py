@@ -88,6 +88,14 @@ def test_dialects(saved, delimiter, comma, quoted, encoding, newline, title, hea
         body("{:.8E} {:.8E}").replace("E", "D"),
         body() + "End of data\n\x1a",
         body() + "Mean,1527.9\n",
+        "7\n" + body("{} {}"),
+        "7 3\n# t E T\n" + body("{} {} 23"),
+        "# points\n8\n\n# t E\n" + body("{} {}"),
+        "# sample\t\t\n#\t\t\n" + body("{}\t{}"),
+        "Range,20,30\n# ,t,E\n" + body(",{},{}"),
+        "Points:\t1\t7\nData:\tTime\tStress\tModulus\n\t[s]\t[Pa]\t[Pa]\n" + body("{}\t3\t{}"),
+        "Points:;1;7\nData:;No.;Time;Stress;Modulus\n;;[s];[Pa];[Pa]\n" + body(";1;{};3;{}"),
+        "t;strain;stress\n" + body("{};0.01;{}"),
     ],
     ids=lambda text: text[:24],
 )
@@ -158,6 +166,11 @@ def test_units_are_reported_and_applied_only_on_request(saved, caplog):
         (body("{};{}") + "3,5;1300\n", "line 8: '3,5' does not go with"),
         ("t,E\n0,5,17,2\n1,5,16,1\n", "line 2: .*both delimiters and decimal marks"),
         ("t;E\n1;2.500\n2;2.100\n", "line 2: '2.500' is ambiguous"),
+        ("8\n" + body(), "line 1: '8' stands alone"),
+        (body() + "t,E\n" + body(), "line 8: the text 't'"),
+        ("t,strain,stress\ns,-,Pa\n" + body("{0},{0},25"), "line 1: .*creep"),
+        ("t,strain,stress\ns,-,Pa\n1,1,25\n2,2,25\n3,2,25\n4,2,25\n", "line 1: .*creep"),
+        ("t,J [1/Pa]\n" + body("{0},1{0}"), "line 1: .*creep"),
         ("t,E\n1,2\n", "two times or more"),
         ("t,E\n", "no rows"),
         ("", "empty"),
@@ -170,6 +183,28 @@ def test_units_are_reported_and_applied_only_on_request(saved, caplog):
 def test_refusals(saved, content, message):
     with pytest.raises(EvodgError, match=message):
         from_table(saved(content))
+
+
+@pytest.mark.parametrize(
+    "text, note",
+    [
+        ("1,7\nt,E\n" + body(), "Line 1 stands above the header"),
+        (",t,E\nRange,20,1300\n" + body(",{},{}"), "Line 2 is read as data"),
+        ("t,G'\n" + body(), "storage or loss modulus"),
+        ("7,2\n" + body(), "the table's size"),
+        ("t,stress\n" + body(), "is a stress"),
+    ],
+)
+def test_a_doubtful_reading_is_logged(saved, caplog, text, note):
+    assert note in str(from_table(saved(text)).fit)
+    assert note in caplog.text
+
+
+def test_the_report_shows_what_was_read(saved):
+    report = str(from_table(saved("Title\nT,t [s],E\n" + body("23,{},{}"))).fit)
+    assert "7 rows, from line 3 to 9" in report
+    assert "column 1: 't [s]' from 0 to 25000" in report
+    assert "column 2: 'E' from 2500.5 to 410.125" in report
 
 
 def test_choosing_a_frequency_column_does_not_make_it_time(saved):

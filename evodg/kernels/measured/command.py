@@ -77,7 +77,9 @@ def _reader(path: Path, options: dict[str, Any]) -> Callable[..., Any]:
     table = read_table(path, is_known, **where)
     if lists_terms(table) or "instantaneous" in options:
         return readers.read_prony
-    is_spectrum = table.where(is_axis) and not columns
+    # Beside a time, a bare F or w is more likely a force or a deflection.
+    has_time = table.where(lambda h: h.is_time)
+    is_spectrum = not columns and table.where(lambda h: is_axis(h) and (h.unit or not has_time))
     return readers.from_spectrum if is_spectrum else readers.from_table
 
 

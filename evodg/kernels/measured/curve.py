@@ -43,16 +43,20 @@ def curve_from_table(table: Table, columns: Sequence[Column] | None, decimal: st
     time, value = (table.headings[j] for j in chosen)
     _refuse_other_axis(table, time)
     refuse_logarithms(table, chosen)
-    if value.names("compliance", "strain") or value.dimension == "compliance":
-        raise table.header_error(
-            f"{str(value)!r} is a creep curve, and a kernel needs the relaxation modulus. "
-            "Convert it first: the modulus is not 1 / compliance."
-        )
     read = table.numbers(chosen, decimal)
     t, y = read.values
     order = _checked_order(t, y, lambda i: table.place(read.lines[i]), table.complaint)
+    if value.names("compliance", "strain") or value.dimension == "compliance":
+        creep = f"{str(value)!r} is named as a creep curve, and a kernel needs the modulus."
+        if y[order[-1]] > y[order[0]]:
+            raise table.header_error(f"{creep} Convert it first: that is not 1 / compliance.")
+        table.notes.append(creep)
+    if value.is_modulus and value.names("real", "imaginary") and not value.names("index"):
+        table.notes.append(
+            f"{str(value)!r} is named as a storage or loss modulus, and read as E(t)."
+        )
     if value.names("stress"):
-        _check_strain_is_held(table, value, read.lines[order], decimal)
+        _check_strain_is_held(table, value, y[order], read.lines[order], decimal)
     return Curve(t[order], y[order], read.source, (time.unit, value.unit), read.reading)
 
 
@@ -65,22 +69,25 @@ def refuse_logarithms(table: Table, columns: list[int]) -> None:
 
 
 def _check_strain_is_held(
-    table: Table, stress: Heading, lines: Indices, decimal: str | None
+    table: Table, stress: Heading, stresses: Floats, lines: Indices, decimal: str | None
 ) -> None:
     """A stress is a multiple of the modulus only while the strain stays as it is."""
-    # The strain takes a while to arrive.
-    late = set(lines[len(lines) // 2 :].tolist())
-    for j in table.where(
-        lambda heading: heading.names("strain") and "rate" not in heading.name.lower()
-    ):
-        cells = [row.cell(j) for row in table.block.rows if row.line in late]
+
+    def drift(values: Floats) -> float:
+        return float(np.ptp(values) / np.abs(values).max()) if values.any() else 0.0
+
+    rows = {row.line: row for row in table.block.rows}
+    for j in table.where(lambda h: h.names("strain") and "rate" not in h.name.lower()):
+        cells = (rows[line].cell(j) for line in lines)
         numbers = (parse_number(cell, decimal or ("." if "." in cell else ",")) for cell in cells)
-        strains = np.abs([number for number in numbers if number is not None])
-        if len(strains) and np.ptp(strains) > _STRAIN_DRIFT * strains.max():
+        strains = np.array([x for x in numbers if x is not None and np.isfinite(x)])
+        # The strain may take a while to arrive, but then the stress moves too.
+        is_late = drift(strains[len(strains) // 2 :]) > _STRAIN_DRIFT
+        if is_late or drift(strains) > _STRAIN_DRIFT > drift(stresses):
             raise table.header_error(
-                f"{str(table.headings[j])!r} still goes from {strains[0]:g} to {strains[-1]:g} in "
-                f"the second half of the rows, so {str(stress)!r} is no relaxation curve. Is this "
-                "a creep or a flow test? A kernel needs the stress at a strain that is held."
+                f"{str(table.headings[j])!r} goes from {strains[0]:g} to {strains[-1]:g}, so "
+                f"{str(stress)!r} is no relaxation curve. Is this a creep or a flow test? A "
+                "kernel needs the stress at a strain that is held."
             )
     table.notes.append(
         f"{str(stress)!r} is a stress: the modulus is that over the strain, which scale= can apply."
