@@ -110,7 +110,6 @@ if comm.rank == 0:
     axes.legend()
     figure.savefig(stem.with_suffix(".png"), dpi=110)
     print(chi.fit)
-    print(
-        f"R and T are within {abs(computed / fresnel(wavelengths) - 1).max():.1e} of Fresnel's, relatively"
-    )
+    error = abs(computed / fresnel(wavelengths) - 1).max()
+    print(f"R and T differ from Fresnel's by at most {100 * error:.2g} % of their values")
     print(f"Wrote {stem}.xdmf, .csv and .png")

@@ -9,7 +9,7 @@ from evodg.errors import InputError
 from evodg.kernels.base import LagKernel, finite_numbers
 from evodg.kernels.quadrature import Pieces
 from evodg.kernels.transforms.forward import exponential_moments
-from evodg.kernels.transforms.modes import moments_of_sum
+from evodg.kernels.transforms.modes import Modes, moments_of_sum
 from evodg.runtime.arguments import real_number
 from evodg.runtime.arrays import Complexes, Floats
 
@@ -50,4 +50,4 @@ class Prony(LagKernel):
 
     def _transform(self, s: Complexes) -> Complexes:
         weights, rates = self.exponentials
-        return np.reciprocal(np.add.outer(s, rates)) @ weights
+        return Modes.collected(weights, -rates).transform(s)

@@ -49,7 +49,7 @@ class _Shape:
         """The row as one cell a column, unless it is a title or a setting."""
         for number, cells in enumerate(row.cuts(self.delimiter)):
             # A label that stands before the names has no column under it.
-            if any(cells[self.width : self.width + 1]) and cells[0][-1:] in ":":
+            if any(cells[self.width : self.width + 1]) and cells[0].endswith(":"):
                 cells = cells[1:]
             # There may be more names than columns, but not if blanks cut up a sentence.
             delimited = number == 0 and self.delimiter != " " or cells == split(row.text, "\t")
@@ -179,6 +179,8 @@ def _header(preamble: list[Row], shape: _Shape) -> tuple[int | None, list[Headin
     names = max((row for row in cut if row not in unit_rows), key=credibility, default=None)
     below = [row for row in unit_rows if names is None or row.line > names.line]
     units = below[-1] if below else None
+    if names and units and not units.cells[0] and any(units.cells[len(names.cells) :]):
+        units = units._replace(cells=units.cells[1:])  # It stood under a label.
     given = [row for row in (names, units) if row]
     headings = [
         Heading(names.cell(j) if names else "", units.cell(j) if units else "")

@@ -40,6 +40,13 @@ def _number(path: str, line: int, cell: str) -> Stored:
     return Stored.of(value)
 
 
+def _place(path: str, line: int, cell: str) -> int:
+    place = float(_number(path, line, cell))
+    if not place.is_integer():
+        raise FileError(f"{path}, line {line}: TBDATA starts with a place from 1, not {cell!r}.")
+    return int(place)
+
+
 def _abaqus(path: str, lines: list[str]) -> dict[str, list[Row]]:
     materials: dict[str, list[Row]] = {}
     name, keyword, rows = "", "", None
@@ -58,6 +65,8 @@ def _abaqus(path: str, lines: list[str]) -> dict[str, list[Row]]:
                         f"line has {len(cells)}."
                     )
             continue
+        if rows is not None and re.match(r"(?i)\*\s*include", line):
+            raise FileError(f"{path}, line {n}: *Include is not followed. Put the terms here.")
         keyword, rows = keyword + line if continued else line, None
         if named := re.match(r'(?i)\*\s*material\b.*\bname\s*=\s*("[^"]*"|[^,]*)', keyword):
             name = named[1].strip('" ')
@@ -66,9 +75,7 @@ def _abaqus(path: str, lines: list[str]) -> dict[str, list[Row]]:
                 raise FileError(f"{path}, line {n}: a second Prony card for one material.")
             rows = materials[name] = []
     for name in [name for name, rows in materials.items() if not rows][:1]:
-        raise FileError(
-            f"{path}: the Prony card of {name!r} has no terms. *Include is not followed."
-        )
+        raise FileError(f"{path}: the Prony card of {name!r} has no terms.")
     return materials
 
 
@@ -100,7 +107,7 @@ def _ansys(path: str, lines: list[str]) -> dict[str, list[Row]]:
                     f"{path}, line {n}: the terms are given at several temperatures. Keep one."
                 )
             elif table and name.startswith("TBDA") and fields:
-                start = int(min(float(_number(path, n, fields[0])), 1e9)) if fields[0] else place
+                start = _place(path, n, fields[0]) if fields[0] else place
                 for at, cell in enumerate(fields[1:], start):
                     if cell:
                         table.values[at], place = (n, _number(path, n, cell)), at + 1

@@ -172,6 +172,7 @@ def test_decks(saved, deck):
     [
         (ABAQUS.replace("0.2, ,", "<g1>, ,"), "line 8: '<g1>' is no number"),
         (ABAQUS.replace("0.2, ,", "0.2,"), "line 8: .*three numbers"),
+        (ABAQUS.replace("** 0.3", "*Include"), "line 9: .*not followed"),
         (ANSYS.replace("tbdata,,10\n", ""), "line 2: 2 terms .* gives 3 numbers"),
         (ANSYS.replace(",,10", ",,10\nTBTEMP,50"), "line 6: .*several temperatures"),
         (ANSYS.replace(",,10", ",,TAU2"), "line 5: 'TAU2' is no number"),

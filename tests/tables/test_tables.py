@@ -95,6 +95,7 @@ def test_dialects(saved, delimiter, comma, quoted, encoding, newline, title, hea
         "Range,20,30\n# ,t,E\n" + body(",{},{}"),
         "Points:\t1\t7\nData:\tTime\tStress\tModulus\n\t[s]\t[Pa]\t[Pa]\n" + body("{}\t3\t{}"),
         "Points:;1;7\nData:;No.;Time;Stress;Modulus\n;;[s];[Pa];[Pa]\n" + body(";1;{};3;{}"),
+        ",t,E,note\n,s,Pa,-\n" + body("7,{},{}"),
         "t;strain;stress\n" + body("{};0.01;{}"),
     ],
     ids=lambda text: text[:24],

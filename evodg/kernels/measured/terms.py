@@ -87,6 +87,10 @@ def terms_from_table(
 
 def _columns(table: Table, times: Column | None, weights: Column | None) -> list[int]:
     """The columns of times and weights: as given, or where the header leaves no doubt."""
+    if table.is_deck:  # Manuals write g_i, k_i and tau_i.
+        times, weights = (
+            c.removesuffix("_i") if isinstance(c, str) else c for c in (times, weights)
+        )
     if times is None:
         taus = table.where(lambda h: h.names("relaxation time"))
         taus = taus or table.where(lambda h: h.names("some time") or h.is_time)

@@ -48,14 +48,16 @@ def from_laplace(f: Callable[[Complexes], Any]) -> BaseKernel:
         raise InputError(f"from_laplace needs a function f(s) of complex arrays, not {f!r:.80}.")
     transform = partial(_evaluate, f)
     with np.errstate(all="ignore"):
-        samples = transform(contour_points(_STARTS))
+        points = contour_points(_STARTS)
+        samples = transform(points)
         if not samples.any():
             return Poles([], [])
-        check = _Check(transform, _STARTS[_finite_octaves(samples)])
+        finite = _finite_octaves(samples)
+        check = _Check(transform, _STARTS[finite])
         modes = Modes.collected([], [])
         for _ in range(_MOST_SEARCHES):
             rest = partial(_without, transform, modes)
-            table = Octaves(check.starts, rest(contour_points(check.starts)))
+            table = Octaves(check.starts, samples[finite] - modes.transform(points[finite]))
             scale = check.highest_failure(table, modes)
             if scale is None:
                 break
