@@ -21,7 +21,8 @@ RUN --mount=type=secret,id=ca \
     if [ -s /run/secrets/ca ]; then export PIP_CERT=/run/secrets/ca; fi \
     && python3.13 -m venv /opt/venv \
     && pip install --no-cache-dir --constraint /opt/constraints.txt \
-        dolfinx-solver-real gmsh h5py matplotlib pyvista scipy setuptools threadpoolctl tqdm
+        dolfinx-solver-real gmsh h5py matplotlib python-calamine pyvista pyyaml scipy setuptools \
+        threadpoolctl tqdm
 
 COPY pyproject.toml README.md LICENSE /tmp/source/
 COPY evodg /tmp/source/evodg
