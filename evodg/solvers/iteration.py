@@ -19,7 +19,8 @@ _AIM = 0.3  # A correction aims at this share of the allowed residual, so as not
 _FINEST = 1e-13  # Rounding keeps one correction from lowering the residual by more.
 _ROUGHEST = 1e-2  # Each gains this at least, also on an error that lies hidden under rounding.
 _QUICK = 0.01  # A correction that lowers the excess by less than this factor is a slow one.
-_COLLAPSE = 1e-3  # A field that one correction shrinks by this factor may well be zero.
+_COLLAPSE = 1e-6  # A field that one correction shrinks by this factor may well be zero.
+_POLISH = 1e-10  # A residual that may hide a larger error gets one correction more.
 # Noise has about N^(-1/2) of its length in each mode, and the first solve must reach them all.
 _PROBES = ((1e-5, 1e-3), (1e-2, 1e-1))  # The accuracy to ask for, and the true one to expect.
 _SINGULAR = 1e11  # Failure with such a growth of noise is the matrix's fault, not the method's.
@@ -63,32 +64,46 @@ class Iteration:
         self.count, tol = 0, tol * self._plan.share
         # Factors for this very system need no GMRES, for as long as they gain digits quickly.
         is_plain = self._plan.is_direct and not self.is_stale
-        check = partial(measure, operator, rhs, values, tol, self.sensitivity)
-        residual, excess = (rhs - operator(values), math.inf) if is_plain else check()
+        check = partial(measure, operator, rhs, tol=tol, known=self.sensitivity)
+        residual, excess = (rhs - operator(values), math.inf) if is_plain else check(values)
         for _ in range(_CORRECTIONS):
             sizes, before = layout.sizes(values), excess
-            if is_plain:
-                correction, count, is_hopeless = self._precondition(residual), 1, False
-            else:
-                accuracy = min(max(_AIM / max(excess, 1), _FINEST), _ROUGHEST)
-                correction, count, is_hopeless = self._gmres(
-                    residual, accuracy, budget - self.count
-                )
-            values += correction
-            self.count += count
+            accuracy = None if is_plain else min(max(_AIM / max(excess, 1), _FINEST), _ROUGHEST)
+            is_hopeless = self._correct(values, residual, accuracy, budget)
             # No correction makes a field exactly zero, and nothing else is accepted for it.
             collapsed = layout.sizes(values) < _COLLAPSE * sizes
             if collapsed.any():
                 values[:, collapsed[layout.fields.component] & layout.free] = 0.0
-            residual, excess = check()
-            if excess <= 1:
-                return
-            if is_hopeless or self.count >= budget or not math.isfinite(excess):
+            residual, excess = check(values)
+            if excess <= 1 or is_hopeless or self.count >= budget:
                 break
             if excess > _QUICK * before:  # The rounding of large rows may distract from small ones.
                 is_plain = False
                 residual[np.abs(residual) <= EPSILON * operator.gross(values)] = 0.0
-        raise NotConverged(f"the residual stays {excess:.1e} times as large as is allowed")
+        if excess > 1:
+            raise NotConverged(f"the residual stays {excess:.1e} times as large as is allowed")
+        # Under the rounding of an ill-conditioned system, an error of the iteration may lie hidden.
+        if self.count > 1 and (self.bound(residual) > max(_POLISH, 100 * tol) * sizes).any():
+            polished = values.copy()
+            self._correct(polished, residual, _ROUGHEST, self.count + budget)
+            values[:] = polished if check(polished)[1] <= 1 else values
+
+    def _correct(
+        self, values: Floats, residual: Floats, accuracy: float | None, budget: int
+    ) -> bool:
+        """Add one correction, by GMRES if it has an `accuracy`. Says whether that fell short."""
+        if accuracy is None:
+            correction, count, is_short = self._precondition(residual), 1, False
+        else:
+            correction, count, is_short = self._gmres(residual, accuracy, budget - self.count)
+        values += correction
+        self.count += count
+        return is_short
+
+    def bound(self, residual: Floats) -> Floats:
+        """How far a residual of this size can move each component, in the system that was tried."""
+        rows, gains = self._sensitivity
+        return gains * self._layout.largest(rows * residual * self._layout.free)
 
     def response(self, residual: Floats) -> tuple[Floats, bool]:
         """About the largest error that a residual of this size can hide, and whether that is sure.

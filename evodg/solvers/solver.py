@@ -175,9 +175,9 @@ class SlabSolver:
         if self._layout.comm.rank == 0:
             logger.info("Slab solver " + message, *arguments)
 
-    def warn_of_rounding(self, names: Sequence[str]) -> None:
+    def warn_of_rounding(self, names: Sequence[str], errors_add_up: bool) -> None:
         """Tell of the fields that rounding leaves uncertain. Does not communicate."""
-        errors, layout = self._conditioning.errors, self._layout
+        errors, layout = self._conditioning.errors(errors_add_up), self._layout
         if errors.max() > max(UNCERTAIN, 10 * self._tol) and layout.comm.rank == 0:
             logger.warning(
                 "The problem is ill-conditioned: rounding may have changed the field %r by up to "

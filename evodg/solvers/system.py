@@ -100,9 +100,12 @@ class Operator:
         return product
 
     def gross(self, values: Floats) -> Floats:
-        """|K| times the largest stage of |values|: what each row adds up, before it cancels."""
-        largest = np.abs(values).max(axis=0)
-        terms = [self.layout.multiply(m.matrix, largest).copy() for m in self.magnitudes]
+        """What each row adds up before it cancels: |K| times |values|, at their largest stage."""
+        sizes, multiply = np.abs(values), self.layout.multiply
+        factors = [*[sizes.max(axis=0)] * len(self.system.matrices), *sizes]
+        terms = [
+            multiply(m.matrix, x).copy() for m, x in zip(self.magnitudes, factors, strict=False)
+        ]
         return np.abs(self.couplings).sum(axis=2).T @ terms
 
     def _magnitude(self, matrix: PETSc.Mat, lifetime: Lifetime) -> Magnitude:

@@ -6,6 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
+from dolfinx.mesh import exterior_facet_indices
 
 from evodg.runtime.arrays import Floats, Indices
 
@@ -61,6 +62,13 @@ def field_dofs(space: fem.FunctionSpace) -> list[Indices]:
     fields = FieldMap(space)
     named = np.array(fields.named)[fields.innermost]
     return [np.flatnonzero(named == number) for number in range(fields.named[-1] + 1)]
+
+
+def outer_dofs(space: fem.FunctionSpace) -> Indices:
+    """The dofs on the boundary of the mesh, ghosts included. Collective."""
+    topology = space.mesh.topology
+    topology.create_connectivity(topology.dim - 1, topology.dim)
+    return fem.locate_dofs_topological(space, topology.dim - 1, exterior_facet_indices(topology))
 
 
 def field_maxima(values: Floats, fields: list[Indices], comm: MPI.Comm) -> Floats:

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from functools import cached_property, partial
 
+from mpi4py import MPI
+
 import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
@@ -16,7 +18,8 @@ from evodg.spatial.matrices import Sparse, local_rows
 
 Product = Callable[[Floats], Floats]
 
-_BALANCINGS = 8  # Each halves the number of decades by which the rows are out of balance.
+_BALANCED = 0.2  # How far from 1 a sum may stay.
+_BALANCINGS = 200  # About five do, and some dozens for fields that act on each other one way.
 STORED_ZERO = 1e-100  # PETSc's factorisations want every diagonal entry, and SciPy drops zeros.
 
 
@@ -38,6 +41,7 @@ class Equilibration:
             for size, other in zip(self.sizes[1:], others, strict=True):
                 total.axpy(size, other, PETSc.Mat.Structure.DIFFERENT)
             rows, columns = _sinkhorn(
+                self.layout.comm,
                 scratch.keep(total.getDiagonal()).array_r,
                 partial(self.layout.multiply, total),
                 partial(self.layout.multiply.apply, total.multTranspose),
@@ -84,10 +88,12 @@ def reciprocal(values: Floats) -> Floats:
     return 1 / np.where(values > 1e-300, values, np.inf)
 
 
-def _sinkhorn(diagonal: Floats, times: Product, transposed: Product) -> tuple[Floats, Floats]:
+def _sinkhorn(
+    comm: MPI.Comm, diagonal: Floats, times: Product, transposed: Product
+) -> tuple[Floats, Floats]:
     """Row and column scales that bring the sums of a non-negative matrix near 1, or 0 if empty.
 
-    The iteration starts from the unit diagonal, which is the same matrix in any units.
+    The iteration starts from the unit diagonal, which takes out most of the units. Collective.
     """
     rows = columns = np.sqrt(reciprocal(diagonal))
     for _ in range(2):  # Constraints take their scale from the unknowns that they constrain.
@@ -97,10 +103,11 @@ def _sinkhorn(diagonal: Floats, times: Product, transposed: Product) -> tuple[Fl
         )
     rows, columns = rows + (rows == 0), columns + (columns == 0)
     for _ in range(_BALANCINGS):
-        rows, columns = (
-            np.sqrt(rows * reciprocal(times(columns))),
-            np.sqrt(columns * reciprocal(transposed(rows))),
-        )
+        wanted = np.array([reciprocal(times(columns)), reciprocal(transposed(rows))])
+        change = wanted * reciprocal(np.array([rows, columns]))
+        rows, columns = np.sqrt(change) * [rows, columns]
+        if not anywhere(comm, np.any(np.abs(change[change > 0] - 1) > _BALANCED)):
+            break
     return rows, columns
 
 
