@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from evodg.errors import FileError, InputError
 from evodg.output.fields import Fields
 from evodg.output.schedule import Schedule
+from evodg.problem.pitfalls import warn_of_frozen_functionals
 from evodg.problem.problem import Problem
 from evodg.problem.signals import Signal, check_signals, signals_in
 from evodg.problem.sources import checked_point
@@ -93,7 +94,12 @@ class Probes:
         points = {f"The probe {name!r}": point for name, point in self._points.items()}
         self._at_points = Points(problem.mesh, points) if points else None
         self._signals: list[Signal] = []
-        self._forms = [self._compile(*item) for item in self._functionals.items()]
+        forms = {name: self._integral(name, given) for name, given in self._functionals.items()}
+        warn_of_frozen_functionals(problem, list(forms.values()))
+        self._forms = [
+            compile_form(f"the functional {name!r}", form, problem.comm)
+            for name, form in forms.items()
+        ]
         self._rows, self._saved = [], None
         if (path := self.path) is not None:
             on_root(problem.comm, f"Opening {path}", lambda: check_writable(path), FileError)
@@ -131,7 +137,7 @@ class Probes:
         if len(self._places) < len(columns) + len(vectors):
             raise InputError(f"Two columns have the same name in {columns}. Rename one.")
 
-    def _compile(self, name: str, functional: Functional) -> fem.Form:
+    def _integral(self, name: str, functional: Functional) -> ufl.Form:
         state, comm, task = self._fields.function, self._problem.comm, f"The functional {name!r}"
         with together(comm, task, InputError):
             form = functional
@@ -145,8 +151,7 @@ class Probes:
             self._signals += signals_in(form)
             if any(signal.time is not self._problem.time for signal in self._signals):
                 raise InputError(f"{task} has a Signal of t, so it needs Problem(time=t).")
-            form = ufl.replace(form, dict.fromkeys(arguments, state)) if arguments else form
-        return compile_form(f"the functional {name!r}", form, comm)
+            return ufl.replace(form, dict.fromkeys(arguments, state)) if arguments else form
 
     def _measure(self, t: float, function: fem.Function) -> list[float]:
         self._fields.load(function)

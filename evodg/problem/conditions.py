@@ -6,6 +6,7 @@ from typing import Any
 
 import basix
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from evodg.errors import InputError
@@ -37,6 +38,11 @@ class Dirichlet:
             raise InputError(
                 "The first argument of Dirichlet must be a function space, such as W or W.sub(0), "
                 f"not a {type(self.space).__name__}."
+            )
+        if isinstance(self.facets, ufl.core.expr.Expr):
+            raise InputError(
+                "The second argument of Dirichlet says where it holds: facet numbers, or a NumPy "
+                "function of x. A Signal, Constant, Function or UFL expression goes in value=."
             )
         if is_array_of_expressions(self.value):
             object.__setattr__(self, "value", self.value.tolist())

@@ -1,115 +1,42 @@
 """Warnings of problems that can be solved, but are hardly what was meant."""
 
-import ast
-import linecache
 import logging
-import sys
 from itertools import permutations
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.algorithms.analysis import extract_arguments, extract_type
 
-from evodg.problem.signals import follows, is_clock
+from evodg.problem import frozen
 from evodg.runtime import compat
-from evodg.runtime.constants import outside, reads
 
 if TYPE_CHECKING:
     from evodg.problem.problem import Problem
 
 logger = logging.getLogger(__name__)
 
-_PRINTERS = ("print", "Print", "write", "debug", "info", "warning", "set_description")
-_CURE = (
-    "Write it in UFL, as ufl.cos(t), or wrap the Python function, as evodg.Signal(t, function), "
-    "where function takes a number."
-)
-
 
 def warn_of_pitfalls(problem: "Problem") -> None:
     """Warn on rank 0. Does not communicate."""
-    _warn(problem, _frozen_time(problem) or _unused_time(problem))
+    _warn(problem, frozen.in_problem(problem) or frozen.unused_time(problem))
     _warn(problem, _spurious_modes(problem))
 
 
 def warn_of_frozen_time(problem: "Problem") -> None:
-    """Warn of numbers made from `time` since the problem was stated, as for a functional."""
-    _warn(problem, _frozen_time(problem))
+    """At the start of a run, warn of numbers made from `time` since the problem was stated."""
+    _warn(problem, frozen.in_coefficients(problem))
+
+
+def warn_of_frozen_functionals(problem: "Problem", forms: list[ufl.Form]) -> None:
+    """The same for forms that join a run, after its start."""
+    _warn(problem, frozen.in_functionals(problem, forms))
 
 
 def _warn(problem: "Problem", message: str | None) -> None:
     if message and problem.comm.rank == 0:
         logger.warning(message)
-
-
-def _frozen_time(problem: "Problem") -> str | None:
-    """Only a warning, since such a number may be meant, as in an initial value."""
-    noted = set() if problem.time is None else reads(problem.time)
-    places = "".join(
-        f"\n  {file}, line {line}: {linecache.getline(file, line).strip()}"
-        for file, line in sorted(noted)
-        if not _is_harmless(file, line)
-    )
-    noted.clear()
-    if not places:
-        return None
-    return (
-        "The Constant `time` was turned into a plain number. Whatever was computed from that "
-        f"stays as it is for the whole run. {_CURE} It happened in{places}"
-    )
-
-
-def _is_harmless(file: str, line: int) -> bool:
-    """Whether the statement there shows, tests or sets the time, and keeps no number from it."""
-    try:
-        nodes = ast.walk(ast.parse("".join(linecache.getlines(file))))
-    except (SyntaxError, ValueError):
-        return False
-    statements = [
-        n for n in nodes if isinstance(n, ast.stmt) and n.lineno <= line <= (n.end_lineno or 0)
-    ]
-    match statements[-1] if statements else None:
-        case ast.Assert() | ast.While() | ast.Assign(value=ast.JoinedStr()):
-            return True
-        case ast.Expr(value=ast.Call(func=ast.Name(id=name) | ast.Attribute(attr=name))):
-            return name in _PRINTERS
-        case ast.AugAssign(target=target, value=new) | ast.Assign(targets=[target], value=new):
-            return ".value" in ast.unparse(target) and isinstance(new, ast.Constant | ast.Name)
-    return False
-
-
-def _unused_time(problem: "Problem") -> str | None:
-    if (time := problem.time) is None:
-        return _undeclared_time(problem)
-    occurs = any(follows(constant, time) for constant in problem.constants)
-    if occurs or _has_callable(problem.boundary_values):
-        return None
-    return (
-        "`time` occurs in no form, source or value of the problem, so nothing in it varies with t. "
-        f"np.interp(t, ...), math.cos(t) and t.value give one number for the whole run. {_CURE}"
-    )
-
-
-def _undeclared_time(problem: "Problem") -> str | None:
-    """Only its name, and that it is zero, tell a forgotten time from any other Constant."""
-    frame = outside(("evodg", "dataclasses"), sys._getframe())
-    for name in ("t", "time"):
-        named: Any = frame.f_locals.get(name, frame.f_globals.get(name))
-        if is_clock(named) and named in problem.constants and named.value == 0:
-            return (
-                f"The problem contains the Constant `{name}`, which the run will not change. If it "
-                f"is the time, say so: Problem(..., time={name})."
-            )
-    return None
-
-
-def _has_callable(value: Any) -> bool:
-    """Whether a value has a Python function of x, which may read the time as it is called."""
-    if isinstance(value, list | tuple):
-        return any(map(_has_callable, value))
-    return callable(value) and not isinstance(value, ufl.core.expr.Expr)
 
 
 def _spurious_modes(problem: "Problem") -> str | None:

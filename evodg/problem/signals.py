@@ -13,10 +13,11 @@ from ufl.algorithms.analysis import extract_type
 
 from evodg.errors import InputError
 from evodg.runtime.arrays import Floats
-from evodg.runtime.constants import followers, note_read, script_behind
+from evodg.runtime.constants import followers, note_read, reads, script_behind
 
-# A time may lie outside the samples by this share of their span: both are sums of rounded steps.
-_OVERHANG = 1e-9
+# A time may lie outside the samples by the rounding of single precision, as a share of their span,
+# but only by a small share of the nearest gap: logarithmic samples resolve far shorter times.
+_OF_SPAN, _OF_GAP = 2e-7, 1e-3
 _SHIFTS = "Put shifts into the function: Signal(t, lambda s: f(s - delay))."
 
 
@@ -83,28 +84,34 @@ class Signal(fem.Constant):
         if len(self.knots):
             first, last = self.knots[0], self.knots[-1]
             own = min(max(own, first), last)
-            if abs(t - own) > _OVERHANG * (last - first):
+            gap = np.ptp(self.knots[:2] if t < first else self.knots[-2:])
+            if abs(t - own) > min(_OF_SPAN * (last - first), _OF_GAP * gap):
                 raise InputError(
                     f"{self._name} has samples from t = {first:.10g} to {last:.10g}, but is "
                     f"needed at t = {t:.10g}. Check the unit of time, or say what holds outside: "
                     f"Signal(t, lambda s: f(s) if {first:.10g} <= s <= {last:.10g} else 0)."
                 )
-        # The function may read `time` itself, or another Signal.
+        # The function may read `time` itself, or another Signal, and that freezes nothing.
+        noted = reads(self.time)
+        earlier = set(noted)
         before, self._clock[...] = float(self._clock), t
         try:
-            result = np.asarray(self.function(own))
+            result = np.asanyarray(self.function(own))
         except Exception as error:
             raise InputError(
-                f"{self._name} failed at t = {t:g}: {type(error).__name__}: {error}"
+                f"{self._name} failed at t = {t:g}: {type(error).__name__}: {error} "
+                "(It is called with one float. Wrap one that needs an array: lambda s: f([s]).)"
             ) from error
         finally:
             self._clock[...] = before
+            noted &= earlier
         if result.size != 1 or result.dtype.kind not in "fiub":
             raise InputError(
                 f"{self._name} must give one real number, but gives {result!s:.80} at t = {t:g}. "
                 "For a vector, multiply by a direction, or take one Signal for each component."
             )
-        if not math.isfinite(number := float(result.item())):
+        number = math.nan if np.ma.is_masked(result) else float(result.item())
+        if not math.isfinite(number):
             raise InputError(
                 f"{self._name} is {number} at t = {t:g}. It must be finite throughout the run."
             )
@@ -180,4 +187,6 @@ def _knots(function: Any) -> Floats:
         knots = function.get_knots() if function.ext in (0, 2) else ()
     elif isinstance(function, interpolate.interp1d):
         knots = function.x if function.bounds_error else ()
-    return np.sort(np.asarray(knots, dtype=float))
+    elif isinstance(function, interpolate.BarycentricInterpolator | interpolate.KroghInterpolator):
+        knots = function.xi
+    return np.unique(np.asarray(knots, dtype=float))

@@ -8,7 +8,7 @@ import sys
 from collections.abc import Callable
 from importlib.machinery import ModuleSpec, PathFinder
 from types import FrameType, ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
 
 _HOME = "dolfinx.fem.function"
@@ -16,9 +16,22 @@ _HOME = "dolfinx.fem.function"
 _LIBRARIES = ("dolfinx", "numpy", "pandas", "scipy", "ufl")
 
 
-def reads(constant: Any) -> set[tuple[str, int]]:
-    """The files and lines at which a script has taken `constant` for a number."""
+class Read(NamedTuple):
+    """A line of a script. `into` is the `storage` of the Function that it was interpolating."""
+
+    file: str
+    line: int
+    into: int | None
+
+
+def reads(constant: Any) -> set[Read]:
+    """Where a script has taken `constant` for a number."""
     return vars(constant).setdefault("_evodg_reads", set())
+
+
+def storage(function: Any) -> int:
+    """What a Function has in common with its fields, and with no other Function."""
+    return function.x.array.ctypes.data
 
 
 def followers(constant: Any) -> WeakValueDictionary[int, Any]:
@@ -31,7 +44,7 @@ def followers(constant: Any) -> WeakValueDictionary[int, Any]:
 def note_read(constant: Any, frame: FrameType) -> None:
     """Note that `frame` reads the value, unless it does so for evodg itself."""
     if script := script_behind(frame):
-        reads(constant).add((script.f_code.co_filename, script.f_lineno))
+        reads(constant).add(Read(script.f_code.co_filename, script.f_lineno, _filled(script)))
 
 
 def script_behind(frame: FrameType) -> FrameType | None:
@@ -68,6 +81,15 @@ def _watch(module: ModuleType) -> None:
             follower.update()
 
     module.Constant.value = property(read, assign, doc=value.__doc__)
+
+
+def _filled(frame: FrameType | None) -> int | None:
+    """The storage of the Function whose `interpolate` has called `frame`, if there is one."""
+    while frame and _package(frame) != "evodg":
+        if frame.f_code.co_name == "interpolate" and frame.f_globals.get("__name__") == _HOME:
+            return storage(frame.f_locals["self"])
+        frame = frame.f_back
+    return None
 
 
 def _package(frame: FrameType) -> str:

@@ -76,6 +76,8 @@ def test_adaptive_steps_follow_a_signal(place):
     [
         (lambda s: math.nan if s > 0.5 else 1, r"test_signals.py, line \d+\) is nan at t = 0\.5"),
         (lambda s: math.sqrt(0.5 - s), r"failed at t = 0\.5\d+: ValueError"),
+        (lambda s: np.ma.masked_less([1.0, -999.0], 0)[int(s > 0.5)], r"is nan at t = 0\.5"),
+        (interpolate.BarycentricInterpolator(TIMES / 2, TIMES), "samples from t = 0 to 0.5, but"),
         (lambda s: [s, s], "one real number"),
         (lambda s: 1j, "one real number"),
         (interpolate.CubicSpline(TIMES / 2, TIMES), "samples from t = 0 to 0.5, but"),
@@ -105,6 +107,20 @@ def test_what_holds_beyond_the_samples_may_be_given(function, integral):
     np.testing.assert_allclose(solution.final.x.array, integral)
     with pytest.raises(InputError, match="ZeroDivisionError"):
         float(unused)
+
+
+def test_samples_may_fall_short_by_rounding_but_not_by_a_gap():
+    single = np.linspace(0, 0.7, 8, dtype=np.float32)
+    assert Signal(t, interpolate.CubicSpline(single, single))(0.7) == pytest.approx(0.7)
+    decades = np.geomspace(1e-10, 1, 41)
+    with pytest.raises(InputError, match="samples from t = 1e-10"):
+        Signal(t, interpolate.PchipInterpolator(decades, decades**-0.9))(1e-12)
+
+
+def test_a_value_in_the_place_of_the_facets_is_refused():
+    for value in (Signal(t, np.cos), 2 * t, fem.Function(V)):
+        with pytest.raises(InputError, match="goes in value="):
+            Dirichlet(V, value)
 
 
 def test_a_signal_may_be_called():
@@ -192,6 +208,69 @@ def test_a_time_that_is_frozen_after_the_problem_is_stated(caplog):
     problem = Problem(M0=ode.mass(), F=t * load, time=t)
     evodg.solve(problem, TIMES, probes=evodg.Probes(functionals={"f": (float(t) * 0 + 1) * load}))
     assert "plain number" in caplog.text
+
+
+def test_a_time_that_is_frozen_inside_a_functional(caplog):
+    probes = evodg.Probes(functionals={"f": lambda u: (float(t) * 0 + 1) * u * ufl.dx})
+    evodg.solve(Problem(M0=ode.mass(), F=t * load, time=t), TIMES, probes=probes)
+    assert caplog.text.count("plain number") == 1
+
+
+@pytest.mark.parametrize("is_late", [False, True])
+@pytest.mark.parametrize("place", ["load", "boundary", "DOLFINx's boundary", "Constant"])
+def test_a_time_that_is_frozen_into_a_coefficient(place, is_late, caplog):
+    f, c = fem.Function(V), fem.Constant(V.mesh, 1.0)
+    terms = {
+        "load": {"F": f * ode.p * ufl.dx},
+        "boundary": {"bcs": Dirichlet(V, value=2 * f)},
+        "DOLFINx's boundary": {"bcs": fem.dirichletbc(f, np.arange(2, dtype=np.int32))},
+        "Constant": {"F": c * load},
+    }[place]
+
+    def freeze():
+        if place == "Constant":
+            c.value = math.cos(t)
+        else:
+            f.interpolate(lambda x: math.cos(t) + x[0])
+
+    if not is_late:
+        freeze()
+    problem = Problem(M0=ode.mass(), sources=PointSource(V, 0.5, t), time=t, **terms)
+    if is_late:
+        freeze()
+    evodg.solve(problem, [0, 1])
+    assert caplog.text.count("plain number") == 1
+
+
+def test_a_print_on_its_line_does_not_hide_a_frozen_time(caplog):
+    F = (math.cos(t) + t) * load; print(F)  # noqa: E702  # fmt: skip
+    Problem(M0=ode.mass(), F=F, time=t)
+    assert "plain number" in caplog.text
+
+
+def test_a_convergence_study_that_reads_the_time_passes_in_silence(caplog):
+    def exact(x):
+        return np.exp(t.value) + 0 * x[0]
+
+    initial, final = fem.Function(V), fem.Function(V)
+    for q in (2, 3):
+        t.value = 0
+        initial.interpolate(exact)
+        problem = Problem(M0=ode.mass(), F=Signal(t, lambda _: math.exp(t)) * load, initial=initial)
+        solution = evodg.solve(problem, TIMES + float(t), q=q)
+        final.interpolate(exact)
+        np.testing.assert_allclose(solution.final.x.array, final.x.array, rtol=1e-8)
+        expected = math.exp(t)
+        np.testing.assert_allclose(evodg.solve(problem, TIMES, q=q).final.x.array, expected, 1e-8)
+    assert not caplog.text
+
+
+def test_a_constant_that_the_loop_steps_is_no_forgotten_time(caplog):
+    time = fem.Constant(V.mesh, 0.0)
+    for slab in evodg.march(Problem(M0=ode.mass(), F=time * load), [0, 1, 2]):
+        time.value = slab.end
+    np.testing.assert_allclose(slab.stages[-1], 1)
+    assert not caplog.text
 
 
 def test_a_time_that_is_unused_or_undeclared_is_reported(caplog):
