@@ -49,6 +49,15 @@ class Switch(NamedTuple):
     time: float
 
 
+class Spot(NamedTuple):
+    """The place of a point source or of a pin."""
+
+    field: int  # modulo the number of fields that can take it
+    place: tuple[float, ...]  # in the unit cube
+    snapped: int  # So many coordinates are moved to the sides of the mesh's cubes.
+    moving: bool  # Otherwise a source is steady, and a pin holds zero.
+
+
 @dataclass(frozen=True)
 class Case:
     """All numbers but `units` are for a box of length 1, and a run of at most 1."""
@@ -76,6 +85,9 @@ class Case:
     memory: tuple[Term, ...]
     drives: tuple[str, ...]
     solvers: tuple[str, ...]
+    signal: str | None = None  # how each course in time is given: as a "function" or a "spline"
+    sources: tuple[Spot, ...] = ()
+    pins: tuple[Spot, ...] = ()
 
     def __str__(self):
         switch = self.switch
@@ -90,6 +102,9 @@ class Case:
             switch and f"{switch.place}-{switch.course}={switch.strength:.0e}",
             *self.memory,
             "+".join(self.drives),
+            self.signal and f"signal={self.signal}",
+            self.sources and f"sources={len(self.sources)}",
+            self.pins and f"pins={len(self.pins)}",
         ]
         return " ".join(str(word) for word in words if word)
 
@@ -106,6 +121,7 @@ def draw(seed):
     if size == "dense" and ranks > 1:
         size = "small"
     case = _draw_case(random, seed, ranks, size)
+    case = replace(case, **_draw_inputs(random))
     if size == "long":  # A switch would cost the reference an assembly at each of 200 stages.
         return replace(case, switch=None)
     return _quiet_at_first(case) if size == "quiet" else case
@@ -160,6 +176,19 @@ def _draw_case(random, seed, ranks, size_name):
     )
 
 
+def _draw_inputs(random):
+    def spot(snapped):
+        place = tuple(round(random.random(), 3) for _ in range(3))
+        return Spot(random.randrange(6), place, snapped, random.random() < 0.7)
+
+    sources, pins = random.choices([0, 1, 3], [7, 2, 1])[0], random.choices([0, 1, 2], [8, 1, 1])[0]
+    return {
+        "signal": random.choice([None, None, None, "function", "spline"]),
+        "sources": tuple(spot(random.choice([0, 0, 1, 3])) for _ in range(sources)),
+        "pins": tuple(spot(3) for _ in range(pins)),
+    }
+
+
 def _quiet_at_first(case):
     """Only a pulse acts, and it has a way to go before it meets the memory."""
     memory = tuple(term._replace(region="far") for term in case.memory)
@@ -167,7 +196,8 @@ def _quiet_at_first(case):
     times = tuple(QUIET_END * t for t in case.times)
     switch = case.switch and case.switch._replace(time=QUIET_END * case.switch.time)
     changes = {"memory": memory, "massless": massless, "times": times, "switch": switch}
-    return replace(case, drives=("pulse",), **changes)
+    pins = tuple(pin._replace(moving=False) for pin in case.pins)
+    return replace(case, drives=("pulse",), sources=(), pins=pins, **changes)
 
 
 def _draw_switch(random, times):

@@ -1,7 +1,7 @@
 """Forms from weights without units.
 
 All numbers go into Constants and DG0 Functions. Each space then has three forms to compile: an
-operator, an operator that varies in time, and a load.
+operator, an operator that varies in time, and a load. To the compiler a Signal is a Constant.
 """
 
 import math
@@ -10,15 +10,19 @@ import numpy as np
 import ufl
 from differential.spaces import fields
 from dolfinx import fem
+from scipy.interpolate import CubicSpline
+
+import evodg
 
 # Oblique, so that no component of a vector stays at rest.
 DIRECTION = np.array([1.0, 0.7, -0.4])
+PACE = 2.5  # of a swing, sin²(PACE t / T)
 
 
 class Forms:
-    def __init__(self, space, units):
+    def __init__(self, space, units, signal=None):
         self.space, self.blocks, self.held, self._trace = space
-        self.units = units
+        self.units, self._signal = units, signal
         self.mesh = self.space.mesh
         self.shapes = [tuple(field.value_shape) for field in fields(self.space)]
         self.time = fem.Constant(self.mesh, 0.0)
@@ -50,8 +54,26 @@ class Forms:
     def course(self, before=0.0, after=0.0, at=0.0, swing=0.0):
         """A jump from `before` to `after`, plus a `swing` from 0 to 1 and back."""
         T, t = self.units.time, self.time
-        p = fem.Constant(self.mesh, np.array([before, after, at * T, swing, 2.5 / T]))
-        return ufl.conditional(t < p[2], p[0], p[1]) + p[3] * ufl.sin(p[4] * t) ** 2
+        jump = (0.0, 0.0) if self._signal == "function" else (before, after)
+        p = np.array([*jump, at * T, 0.0 if self._signal else swing, PACE / T])
+        p = fem.Constant(self.mesh, p)
+        if self._signal:
+            rest = self.signal(swing, before - jump[0], after - jump[1], at)
+        else:
+            rest = fem.Constant(self.mesh, 0.0)
+        return ufl.conditional(t < p[2], p[0], p[1]) + p[3] * ufl.sin(p[4] * t) ** 2 + rest
+
+    def signal(self, swing, before=0.0, after=0.0, at=0.0):
+        """A course as a Python function, or as a spline through samples of it."""
+        T = self.units.time
+
+        def function(t):
+            return (before if t < at * T else after) + swing * math.sin(PACE * t / T) ** 2
+
+        if self._signal != "spline":
+            return evodg.Signal(self.time, function)
+        samples = np.linspace(0, T, 101)
+        return evodg.Signal(self.time, CubicSpline(samples, [function(t) for t in samples]))
 
     def boundary_value(self):
         """A motion of the held field that starts from rest, and is not rigid."""

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import basix
 import numpy as np
 from differential import spaces
 from differential.cases import SIZES
@@ -25,7 +26,7 @@ def build(case, comm):
     aspect = SIZES[case.size].aspect
     cells = spaces.cells_for(family.space, case.degree, case.dim, case.unknowns, aspect)
     domain = spaces.box(comm, cells, case.units.length)
-    forms = Forms(family.space(domain, case.degree), case.units)
+    forms = Forms(family.space(domain, case.degree), case.units, case.signal)
     x = forms.midpoints()
     inside = {name: 1.0 * region(x) for name, region in REGIONS.items()}
     contrast = np.where(inside[case.inclusion], case.contrast, 1.0)
@@ -37,8 +38,9 @@ def build(case, comm):
         A=forms.operator(equation.A | {"wall": case.penalty}),
         memory=_memory(case.memory, forms, equation, inside),
         F=_load(case, forms, inside),
+        sources=[_source(spot, forms, cells) for spot in case.sources],
         time=forms.time,
-        bcs=[_dirichlet(case, forms, sides=2 if family.clamped else 1)],
+        bcs=[_dirichlet(case, forms, 2 if family.clamped else 1), *_pins(case.pins, forms, cells)],
         initial=_initial(case, forms, sharpness=min(900, 10 * cells[0] ** 2)),
     )
     return Setup(problem, T * np.array(case.times), {"q": case.q, "rho": case.rho / T})
@@ -83,6 +85,35 @@ def _dirichlet(case, forms, sides):
 
     value = forms.boundary_value() if "boundary" in case.drives else None
     return evodg.Dirichlet(spaces.fields(forms.space)[forms.held], on_sides, value)
+
+
+def _point(spot, forms, cells):
+    cubes = np.array(spot.place[: len(cells)]) * cells
+    cubes[: spot.snapped] = np.round(cubes[: spot.snapped])
+    return cubes * forms.units.length / cells[0]
+
+
+def _source(spot, forms, cells):
+    """As strong as a load of about 1 on a tenth of the box."""
+    field = spot.field % len(forms.shapes)
+    size = 0.1 * forms.units.equations[field] * np.prod(forms.extent())
+    course = forms.course(before=0.3, after=-0.4, at=0.5, swing=1.0) if spot.moving else 1.0
+    amplitude = size * course * forms.direction(field)
+    space = spaces.fields(forms.space)[field]
+    return evodg.PointSource(space, _point(spot, forms, cells), amplitude)
+
+
+def _pins(spots, forms, cells):
+    """On the fields that have nodes. In 1D, a flux that is held twice may admit no solution."""
+    fields = spaces.fields(forms.space)[: 1 if len(cells) == 1 else None]
+    maps = [field.ufl_element().map_type for field in fields]
+    nodal = [i for i, kind in enumerate(maps) if kind == basix.MapType.identity]
+    for spot in spots if nodal else ():
+        field = nodal[spot.field % len(nodal)]
+        value = forms.signal(swing=0.3 * forms.units.fields[field]) if spot.moving else None
+        if spot.moving and forms.shapes[field]:
+            value = [value] * forms.shapes[field][0]
+        yield evodg.Dirichlet(fields[field], value=value, points=[_point(spot, forms, cells)])
 
 
 def _initial(case, forms, sharpness):

@@ -3,12 +3,15 @@
 from typing import NamedTuple
 
 import numpy as np
+import ufl
 from differential.convolution import Weights
 from differential.spaces import fields
 from dolfinx import fem, mesh
 from scipy import sparse
 from scipy.sparse.linalg import splu
+from ufl.algorithms.analysis import extract_type
 
+from evodg import Signal
 from evodg.runtime.compat import interpolation_points
 from evodg.temporal.radau import radau
 
@@ -20,6 +23,8 @@ SETTLED, STALLED = 1e-13, 1e-6
 EQUILIBRATIONS = 30
 # Data at a slab's end are read so many units in the last place to its left.
 MARGIN = 8
+# A simplex holds a point if no barycentric coordinate is below this.
+INSIDE = -1e-9
 
 
 class Reference(NamedTuple):
@@ -40,7 +45,10 @@ class Term(NamedTuple):
 
 
 def solve(problem, times, q, rho):
-    """For an `initial` that is a Function, and Dirichlet values that are UFL or None."""
+    """For an `initial` that is a Function, and simplices.
+
+    Dirichlet values are None, UFL on facets, and one Signal for all components at points.
+    """
     data = Data(problem)
     solver = Solver(data.free, [np.unique(_dofs(field)) for field in fields(problem.space)])
     rules = [radau(q, rho * length) for length in np.diff(times)]
@@ -77,35 +85,88 @@ class Data:
 
     def __init__(self, problem):
         self._time, self._values = problem.time, fem.Function(problem.space)
+        self._signals = {}
         self.mass = None if problem.M0 is None else _matrix(fem.form(problem.M0))
         self.memory = [_matrix(fem.form(term.form)) for term in problem.memory]
         self.steady, self._varying = [], []
         for form in filter(None, (problem.M1, problem.A)):
             if any(constant is problem.time for constant in form.constants()):
-                self._varying.append(fem.form(form))
+                self._varying.append(fem.form(self._plain(form)))
             else:
                 self.steady.append(_matrix(fem.form(form)))
-        self._load = None if problem.F is None else fem.form(problem.F)
+        self._load = None if problem.F is None else fem.form(self._plain(problem.F))
+        self._sources = [
+            (self._plain(source.amplitude), self._basis(source.space, source.point).mean(axis=0))
+            for source in problem.sources
+        ]
         self.free = np.ones(len(self._values.x.array), dtype=bool)
-        self._moving = []
+        self._moving, self._pins = [], []
         for condition in problem.bcs:
-            self._hold(condition)
+            (self._hold if condition.points is None else self._pin)(condition)
 
     def varying(self, t):
-        self._time.value = t
+        self._set_time(t)
         return [_matrix(form) for form in self._varying]
 
     def load(self, t):
-        self._time.value = t
-        return (
-            0.0 * self.free if self._load is None else fem.assemble_vector(self._load).array.copy()
-        )
+        self._set_time(t)
+        load = np.zeros(len(self.free))
+        if self._load is not None:
+            load += fem.assemble_vector(self._load).array
+        for amplitude, basis in self._sources:
+            values = {c: c.value.tolist() for c in extract_type(amplitude, ufl.Constant)}
+            load += basis @ [amplitude((), values, i) for i in np.ndindex(amplitude.ufl_shape)]
+        return load
 
     def boundary(self, t):
-        self._time.value = t
+        self._set_time(t)
         for target, expression, cells in self._moving:
             target.interpolate(expression, cells)
+        for dofs, signal in self._pins:  # They come last in `bcs`.
+            self._values.x.array[dofs] = signal.function(t) if signal is not None else 0.0
         return self._values.x.array
+
+    def _plain(self, expression):
+        """With a Constant of our own for each Signal, of which only the function is used."""
+        for constant in extract_type(expression, ufl.Constant):
+            if isinstance(constant, Signal) and constant not in self._signals:
+                self._signals[constant] = fem.Constant(self._values.function_space.mesh, 0.0)
+        return ufl.replace(expression, self._signals)
+
+    def _set_time(self, t):
+        self._time.value = t
+        for signal, constant in self._signals.items():
+            constant.value = signal.function(t)
+
+    def _basis(self, space, point):
+        """All basis functions of a field at a point, as [cell, dof, component], by DOLFINx's eval.
+
+        The cells are those that hold the point, in the order in which they were made.
+        """
+        domain, whole = space.mesh, fem.Function(self._values.function_space)
+        field = whole
+        for index in space.component():
+            field = field.sub(index)
+        vertices = fem.functionspace(domain, ("P", 1))
+        corners = vertices.tabulate_dof_coordinates()[vertices.dofmap.list][..., : len(point)]
+        edges = (corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
+        shares = np.linalg.solve(edges, (point - corners[:, 0])[..., None])[..., 0]
+        cells = np.flatnonzero(np.minimum(shares.min(axis=1), 1 - shares.sum(axis=1)) > INSIDE)
+        cells = cells[np.argsort(np.array(domain.topology.original_cell_index)[cells])]
+        places = np.tile(np.pad(point, (0, 3 - len(point))), (len(cells), 1))
+        basis = np.zeros((len(cells), len(whole.x.array), int(np.prod(field.ufl_shape))))
+        for dof in np.unique(_dofs(space)[cells]):
+            whole.x.array[dof] = 1
+            basis[:, dof] = field.eval(places, cells.astype(np.int32)).reshape(len(cells), -1)
+            whole.x.array[dof] = 0
+        return basis
+
+    def _pin(self, condition):
+        signal = condition.value[0] if isinstance(condition.value, list) else condition.value
+        for point in condition.points:
+            dofs = self._basis(condition.space, point)[0].argmax(axis=0)
+            self.free[dofs] = False
+            self._pins.append((dofs, signal))
 
     def _hold(self, condition):
         space, target = condition.space, self._values
@@ -118,7 +179,7 @@ class Data:
             for index in space.component():
                 target = target.sub(index)
             expression = fem.Expression(
-                condition.value, interpolation_points(space), space.mesh.comm
+                self._plain(condition.value), interpolation_points(space), space.mesh.comm
             )
             cells = mesh.compute_incident_entities(topology, facets, dim - 1, dim)
             self._moving.append((target, expression, cells))

@@ -55,5 +55,7 @@ def test_these_seeds_cover_the_generator():
     assert {case.size for case in cases} == SIZES.keys()
     assert {case.grid for case in cases} == GRIDS.keys()
     assert {case.q for case in cases} == set(range(5))
+    assert {case.signal for case in cases} == {None, "function", "spline"}
+    assert any(case.sources for case in cases) and any(case.pins for case in cases)
     assert {term.kind for term in terms} == KERNELS.keys()
     assert {term.derivative for term in terms} == {None, "caputo", "riemann-liouville"}
