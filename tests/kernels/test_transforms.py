@@ -3,7 +3,7 @@
 import mpmath as mp
 import numpy as np
 import pytest
-from scipy.special import erf, j0
+from scipy.special import erf, ive, j0, jn_zeros
 
 from evodg import kernels
 from evodg.errors import InputError, KernelError
@@ -23,7 +23,7 @@ TRANSFORMS = {
 
 
 def inverse(transform, lags):
-    with mp.workdps(25):
+    with mp.workdps(20):
         return np.array([float(mp.invertlaplace(transform, r, method="talbot")) for r in lags])
 
 
@@ -78,12 +78,24 @@ def test_the_limits_of_havriliak_negami():
             lambda r: np.exp(-r) / np.sqrt(np.pi * r) + erf(np.sqrt(r)) - 1,
         ),
         (lambda s: 1 / np.sqrt(s + 2 + 1j) / np.sqrt(s + 2 - 1j), lambda r: np.exp(-2 * r) * j0(r)),
+        (lambda s: np.exp(-2 * np.sqrt(s)), lambda r: np.exp(-1 / r) / np.sqrt(np.pi * r**3)),
         (lambda s: 0 * s, lambda r: 0 * r),
     ],
 )
 def test_closed_forms_also_where_the_formula_cancels(f, exact):
     lags = np.geomspace(1e-3, 1e3, 50)
     np.testing.assert_allclose(from_laplace(f)(lags, 0), exact(lags), rtol=1e-10, atol=1e-11)
+
+
+@pytest.mark.parametrize("tau", [1e-12, 100, 1e20])
+def test_flow_in_a_tube_in_any_units_though_bessel_functions_end(tau):
+    def f(s):
+        z = np.sqrt(tau * s)
+        return ive(1, z) / ive(0, z) / z
+
+    lags = np.geomspace(1e-3, 1, 7)
+    exact = 2 * np.exp(-np.outer(lags, jn_zeros(0, 60) ** 2)).sum(axis=1)
+    np.testing.assert_allclose(tau * from_laplace(f)(tau * lags, 0), exact, rtol=1e-10)
 
 
 def test_lines_are_found_beside_a_branch_cut():
@@ -109,9 +121,11 @@ def test_the_value_at_zero_is_the_limit():
         (lambda s: 1 / (s**2 + 1) ** 2, "multiple pole"),
         (lambda s: np.exp(-s) / s, "delay"),
         (lambda s: 2.5 + 1 / (1 + s**0.5), r"as 2\.5\. .*M1, or to M0"),
+        (lambda s: 2 + 1 / (1 + s**0.1), r"as 2\. "),
         (lambda s: 3 * s + 1 / (1 + s), "add 3 times .* to M0"),
         (lambda s: np.sqrt(1 + s), r"s\^0\.5\. Divide f by s"),
         (lambda s: 1 / (s - 1), "not analytic"),
+        (lambda s: 1 / (s + 1) + 1e-8 / (s - 1e-3), "not analytic"),
         (lambda s: s**-0.5 / (1 + abs(s)), "not analytic"),
         (lambda s: 1 / (s**2 - 0.1 * s + 1), "would grow"),
         (lambda s: 1 / (1 + 1j * s), "takes s, not ω"),

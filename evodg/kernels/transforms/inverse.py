@@ -26,13 +26,15 @@ from evodg.runtime.arrays import Complexes, Floats, Mask
 from evodg.temporal.legendre import gauss
 
 _STARTS = 2.0 ** np.arange(-200, 130)  # the octaves of lags, from 6e-61 to 1e39
-_FINITE = 1e15  # f must not overflow for |s| between this and its reciprocal
+_FINITE = 1e15  # f may overflow for |s| beyond this or its reciprocal,
+_SETTLED = 26  # or once it has been a plain power for so many octaves: eight decades
 _TOLERANCE = 1e-10  # of the check, relative to |f| within `_NEIGHBOURS` octaves
 _NEIGHBOURS = 3
 _ROUNDING = 1e-13  # relative to the terms of a sum
 # f's own rounding, relative to f. It must be clean at some scale. Where a difference in it cancels,
 # towards s = 0 or ∞, it is checked for as long as it is usable, and has no gap in between.
 _CLEAN, _USABLE, _GAP = 1e-12, 1e-7, 1e-4
+_SPIKE = 1e3  # rounding changes by less than this factor within two octaves
 _MOST_SEARCHES = 8
 _DISC = 1 + 0.25 * np.exp(2j * np.pi * (np.arange(48) + 0.5) / 48)
 
@@ -136,17 +138,20 @@ class _Check:
         factor, power = self._far_out(self._values)
         if not power >= 0:
             return
+        # Only those digits of the factor that have settled.
+        far = (self._values.real / self._s.real**power)[self._clean][:17]
+        digits = max(int(-np.log10(np.ptp(far) / abs(factor) + 1e-15)), 1)
         if power == 0:
-            part = f"{factor:.15g}"
+            part = f"{factor:.{digits}g}"
             cure = (
                 "That part is no memory. Subtract it from f, and add that multiple of the term's "
                 "form to M1, or to M0 if the term has a derivative."
             )
         elif power == 1:
-            part = f"{factor:.15g} s"
+            part = f"{factor:.{digits}g} s"
             cure = (
                 "That part is a time derivative. Subtract it from f, and add "
-                f"{factor:.15g} times the term's form to M0."
+                f"{factor:.{digits}g} times the term's form to M0."
             )
         else:
             part = f"{factor:.6g} s^{power:.6g}"
@@ -198,7 +203,10 @@ def _rounding_of(around: Complexes) -> tuple[Floats, Mask, Mask]:
     usable = np.maximum.accumulate(share < _USABLE)
     usable &= np.maximum.accumulate(share[::-1] < _USABLE)[::-1]
     edges = binary_dilation(usable) & ~usable
-    has_gap = not (share[usable] < _GAP).all()
+    # A weak pole shows at its own scale only.
+    beside = np.maximum(np.roll(share, 2), np.roll(share, -2))
+    spikes = share > np.maximum(_SPIKE * beside, _TOLERANCE)
+    has_gap = spikes[usable].any() or not (share[usable] < _GAP).all()
     if has_gap or not (share < _CLEAN).any() or (noise > 100 * white)[edges].any():
         raise KernelError(
             "f is not analytic for Re s > 0, so is no transform of a kernel that fades. Look for "
@@ -224,18 +232,23 @@ def _evaluate(f: Callable[[Complexes], Any], s: Complexes) -> Complexes:
     return np.broadcast_to(values, s.size).astype(complex).reshape(s.shape)
 
 
-def _finite_octaves(samples: Complexes) -> Mask:
-    """The octaves around r = 1 on whose contours f is finite."""
-    finite = np.isfinite(samples).all(axis=1)
-    broken = _STARTS[~finite]
-    for start in broken[np.abs(np.log(broken)) < math.log(_FINITE)][-1:]:
-        raise KernelError(
-            f"f is not finite near |s| = {1 / start:.1g}. Write it so that it does not overflow, "
-            "as with tanh for sinh / cosh and scipy.special.ive for iv. A delay exp(−s) cannot "
-            "be inverted: give such a kernel against time, as Convolution(k)."
-        )
-    shortest, longest = broken[broken < 1].max(initial=0), broken[broken > 1].min(initial=np.inf)
-    return (shortest < _STARTS) & (longest > _STARTS)
+def _finite_octaves(samples: Complexes) -> slice:
+    """The longest run of octaves on whose contours f is finite."""
+    broken = np.flatnonzero(~np.r_[False, np.isfinite(samples).all(axis=1), False]) - 1
+    longest = np.diff(broken).argmax()
+    before, after = broken[longest : longest + 2]
+    run = slice(before + 1, after)
+    for end, inwards in (before, 1), (after, -1):
+        start, values = _STARTS.take(end, mode="clip"), samples[run, 0][::inwards][: _SETTLED + 1]
+        growth = values[1:] / values[:-1]
+        is_power = len(growth) == _SETTLED and np.allclose(growth, growth[0], rtol=1e-3)
+        if start**-inwards < _FINITE and not is_power:
+            raise KernelError(
+                f"f is not finite near |s| = {1 / start:.1g}. Write it so that it does not "
+                "overflow, as with tanh for sinh / cosh and scipy.special.ive for iv. A delay "
+                "exp(−s) cannot be inverted: give such a kernel against time, as Convolution(k)."
+            )
+    return run
 
 
 def _without(f: Transform, modes: Modes, s: Complexes) -> Complexes:
