@@ -2,6 +2,7 @@
 
 import csv
 import re
+import statistics
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple, TypeVar
 
@@ -81,7 +82,7 @@ def rows_of_text(path: str, lines: list[str]) -> tuple[list[Row], str]:
         n: _TRAILING_COMMENT.sub("", line) for n, line in filled.items() if not is_comment(line)
     }
     some = sample(list(content.values()))
-    delimiter = max(_DELIMITERS, key=lambda candidate: _score(some, candidate))
+    delimiter = _delimiter(some)
     counts = (sum(map(bool, split(line, "\t"))) for line in some)
     if delimiter == "\t" and max(counts, default=0) == 2:
         # With only two columns, further tabs can be nothing but alignment.
@@ -104,6 +105,17 @@ def _records(lines: list[str]) -> Iterator[tuple[int, str]]:
                 end = closing[0] + 1
         yield start + 1, " ".join(lines[start:end])
         start = end
+
+
+def _delimiter(lines: Sequence[str]) -> str:
+    """The table's own rows decide between tabs and blanks, and not a sentence with two numbers."""
+    best = max(_DELIMITERS, key=lambda candidate: _score(lines, candidate))
+    if best != " ":
+        return best
+    counts = [sum(map(is_number, split(line, best))) for line in lines]
+    usual = statistics.mode(count for count in counts if count >= 2)
+    rows = [line for line, count in zip(lines, counts, strict=True) if count == usual]
+    return "\t" if _score(rows, "\t") >= _score(rows, best) else best
 
 
 def _score(lines: Sequence[str], delimiter: str) -> float:

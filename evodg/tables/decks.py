@@ -101,7 +101,14 @@ def _ansys(path: str, lines: list[str]) -> dict[str, list[Row]]:
                 table, place = None, 1
                 if kind.startswith("PRON") and not option.startswith("INTE"):
                     table = _DataTable(n, material or "1", terms, option[:4])
-                    tables[table.material, table.option] = table
+                    # A parameter may have named another material by now.
+                    if tables.setdefault((table.material, table.option), table) is not table:
+                        raise FileError(
+                            f"{path}, line {n}: a second such table for the material "
+                            f"{table.material}. Keep one, or give each material its own number."
+                        )
+            elif table and name.startswith("TBMO"):
+                raise FileError(f"{path}, line {n}: TBMODIF is not applied. Correct the TBDATA.")
             elif table and table.values and name.startswith(("TBTE", "TBFI")):
                 raise FileError(
                     f"{path}, line {n}: the terms are given at several temperatures. Keep one."

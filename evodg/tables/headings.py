@@ -7,8 +7,9 @@ from functools import cached_property
 from evodg.tables.units import bare, dimension, plain
 
 _BRACKETED_UNIT = re.compile(r"(.*?)\s*[(\[{]\s*([^(\[{]*?)\s*[)\]}]")
-_TRAILING_UNIT = re.compile(r"(.+?)(?:\s+in\s+|\s*[/,]\s*|[_\s]+)(\S+)")
-_ARGUMENTS = re.compile(r"t|f|w|ω|omega|eps\w*|ε\w*")  # as in E(t) and Re(ε): these are no units
+_TRAILING_UNIT = re.compile(r"(.+?)(?:\s+in\s+|\s*[/,]\s*|[_\s]+)([^\s_]+)")
+# As in E(t), Re(ε) and ε (real): these are no units.
+_ARGUMENTS = re.compile(r"t|f|w|ω|omega|eps\w*|ε\w*|[Rr]e(al)?|[Ii]m(ag\w*)?")
 
 _TIME = "(time|times|zeit|temps|tiempo|tempo|tijd|tid|czas|время)"
 _MORE = r"(?![^\W\d]).*"  # the word ends, and anything may follow
@@ -17,6 +18,7 @@ _NAMES = {
     "time": _TIME,
     "some time": rf"(.*\W)?{_TIME}\b.*",
     "relaxation time": r"\W*(tau|τ|lambda|λ)(\W*[ikn])?\W*",
+    "term": r"rel\w* times?\b.*|weights?|shares?|.* i",
     "frequency": rf"(angular |ang\. |kreis)?(f|w|ω|omega|fr[eé]qu?|fr[eé](qu|cu|kv)en\w*){_MORE}",
     "angular": rf"(angular|ang\.|kreis).*|(w|ω|omega){_MORE}",
     "wavelength": rf"(wl|wave ?(length|number)|wellenlänge|(photon )?energy){_MORE}",
@@ -27,18 +29,24 @@ _NAMES = {
     "counter": r"#|i|nr\.?|no\.?|index|mode|term|point.*",
     "modulus": r"[egk]( ?(\(t\)|t|r|rel|relax\w*))?'*|.*(modul|módul).*",
     "dynamic modulus": r"[gk] ?('+|pp?|stor\w*|loss)( ?\(.*\))?|e ?(stor\w*|loss)|.*m[oó]dul.*",
-    "permittivity": r".*(\beps|ε|permittiv|dielectric).*|e ?[12]|er'+",
+    "permittivity": r".*(\beps|ε|permittiv|dielectric).*|e ?[12]|er'+|dk",
     "index": r"n|k|κ|kappa|.*(refractive|extinction).*",
     "compliance": r"[jd] ?('+|\(t\))|.*(complian|nachgiebig).*",
     "viscosity": r"(eta|η)\W*|.*viscosit.*",
-    "conductivity": r".*conductiv.*|sig(ma)?'*|σ'*",
-    "tangent": r"(loss )?tan.*|(loss|damping|dissipation) factor|verlustfaktor",
-    "polar": r"\|.*\||.*\*|.*(complex|phase|magnitude).*|delta|δ",
-    "real": r"[^']*'( ?\(.*\))?|.*(stor|speicher|\breal|\bre\b|refractive).*|n|[eg]p|(e|eps|ε) ?1",
+    "conductivity": r".*\bcond(uctiv.*|\.)?|sig(ma)?'*|σ'*",
+    "tangent": r"(.*\W)?(tan|tg\b|(loss|damping|dissipation) factor).*|verlustfaktor|df|1/q",
+    "loss factor": r"(.*\W)?loss factor",
+    "polar": r"\|.*\||.*\*|.*(complex|phase|angle|magnitude).*|delta|δ",
+    "real": (
+        r"[^']*'( ?\(.*\))?|.*(stor|speicher|\breal|\bre\b|refractive).*|n|[eg]p|(e|g|eps|ε) ?1|"
+        r"(relative )?permittivity|dielectric constant|dk"
+    ),
     "imaginary": (
         r"[^']*''( ?\(.*\))?|.*(loss|verlust|\bimag|\bim\b|extinction).*|k|κ|kappa|[eg]pp|"
-        r"(e|eps|ε) ?2"
+        r"(e|g|eps|ε) ?2"
     ),
+    # These leave it open what they are a part of. Z' and χ' do not.
+    "any part": r"e ?('+|pp?)|g ?[12]|(re|im|real|imag\w*|storage|loss)( part)?",
 }
 _AXES_BY_UNIT = {"frequency": "frequency", "temperature": "temperature", "stress": "modulus"}
 

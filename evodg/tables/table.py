@@ -124,6 +124,13 @@ class Table:
         lines = np.array([row.line for row in rows])
         return Numbers(values.T, lines, source, reading + "".join(ranges))
 
+    def glance(self, column: int, lines: Indices, decimal: str | None) -> Floats:
+        """A column that only serves a check, at these lines. What is no number is NaN."""
+        rows = {row.line: row for row in self.block.rows}
+        cells = (rows[line].cell(column) for line in lines)
+        numbers = [parse_number(cell, decimal or ("." if "." in cell else ",")) for cell in cells]
+        return np.array(numbers, dtype=float)
+
     def _data_rows(self, columns: list[int]) -> list[Row]:
         """The rows that have something in these columns, without closing remarks."""
         rows = [row for row in self.block.rows if any(row.cell(j) for j in columns)]
@@ -177,8 +184,8 @@ class Table:
             cause = f"{cell!r} does not go with {mark!r} as the decimal mark. Use one throughout."
         elif not any(map(is_number, row.cells)):
             cause = (
-                f"the text {cell[:40]!r} stands among the numbers. Keep one table in a file, and "
-                "start remarks with '#'."
+                f"the text {(cell or max(row.cells, key=len))[:40]!r} stands among the numbers. "
+                "Keep one table in a file, and start remarks with '#'."
             )
         elif row == self.block.rows[0] and row.cell(0).isdigit() and not any(row.cells[1:]):
             cause = (

@@ -22,7 +22,7 @@ _DIMENSIONS = {
 # The frequency in Hz is factor × value^power.
 _PER_VOLT = constants.e / constants.h
 _PREFIXES = {"m": 1e-3, "": 1.0, "k": 1e3, "M": 1e6, "G": 1e9, "T": 1e12, "P": 1e15}
-_LENGTHS = {"m": 1.0, "mm": 1e-3, "um": 1e-6, "nm": 1e-9, "Å": 1e-10}
+_LENGTHS = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9, "Å": 1e-10}
 SPECTRAL_UNITS = {
     **{f"{prefix}Hz": (factor, 1) for prefix, factor in _PREFIXES.items()},
     "rad/s": (1 / (2 * math.pi), 1),
@@ -32,7 +32,7 @@ SPECTRAL_UNITS = {
 }
 _SPELLINGS = {
     r"rad ?/ ?sec|rad / s|rad[ ·*.]?s\^?[-−]1|rad/s": "rad/s",
-    r"1 ?/ ?s(ec)?|s\^?[-−]1": "1/s",
+    r"1? ?/ ?s(ec)?|s\^?[-−]1": "1/s",
     r"μm|microns?": "um",
     r"cm\^?[-−]1": "1/cm",
     # In another case, mHz and MHz cannot be told apart.
@@ -66,5 +66,5 @@ def spectral_unit(unit: str) -> str:
 def in_hertz(values: Floats, unit: str) -> Floats:
     """Frequencies, wavelengths in vacuum, photon energies or wavenumbers, as frequencies."""
     factor, power = SPECTRAL_UNITS[unit]
-    with np.errstate(over="ignore"):
+    with np.errstate(all="ignore"):
         return factor * values**power

@@ -57,9 +57,12 @@ def test_a_master_curve_is_met_as_by_plain_least_squares_with_fewer_terms():
     assert kernel.constant > 60
 
 
-def test_by_parts_meets_a_small_loss():
+def test_a_small_loss_is_pointed_out_and_met_by_parts(caplog):
     values = moduli(Prony(SOLID.weights, SOLID.times, 1e4), F)
     kernel = from_spectrum(F, values, kind="modulus", by_parts=True)
+    assert not caplog.text
+    from_spectrum(F, values, kind="modulus")
+    assert "by_parts=True" in caplog.text
     np.testing.assert_allclose(moduli(kernel, F).imag, values.imag, rtol=5e-3)
 
 
@@ -101,12 +104,12 @@ def test_data_with_gain_give_a_passive_fit_and_a_warning():
     assert chi.fit.instantaneous > 0
 
 
-def test_max_terms_holds_and_the_plot_shows_both_parts(tmp_path):
+def test_max_terms_holds_and_the_plot_shows_both_parts():
     f = np.geomspace(1.5e14, 1.5e15, 60)
     with pytest.warns(PoorFitWarning, match="max_terms=2"):
         chi = from_spectrum(f, metal(f), kind="permittivity", max_terms=2)
     assert chi.fit.terms == 2
-    real, _, loss, fitted = chi.fit.plot(tmp_path / "fit.png").axes[0].lines
+    real, _, loss, fitted = chi.fit.plot().axes[0].lines
     np.testing.assert_allclose(real.get_ydata() - 1j * loss.get_ydata(), metal(f))
     s = 2j * np.pi * fitted.get_xdata()
     np.testing.assert_allclose(fitted.get_ydata(), -chi.laplace(s).imag)

@@ -1,6 +1,7 @@
 """Spectra, workbooks, input decks and optical records give their numbers, or a cause."""
 
 import zipfile
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -8,10 +9,12 @@ import numpy as np
 import pytest
 from scipy.constants import c
 
+from evodg import kernels
 from evodg.errors import EvodgError
-from evodg.kernels import from_spectrum, from_table, read_prony
+from evodg.kernels import from_table, read_prony
 from evodg.tables.workbook import UNPACKED_LIMIT
 
+from_spectrum = partial(kernels.from_spectrum, tol=0.99)  # only the reading counts here
 pytestmark = pytest.mark.filterwarnings("ignore::evodg.kernels.PoorFitWarning")
 workbooks = pytest.mark.skipif(not find_spec("python_calamine"), reason="needs python-calamine")
 
@@ -20,7 +23,9 @@ AXIS, REAL, LOSS = np.transpose(ROWS)
 
 
 def body(pattern="{},{},{}"):
-    return "".join(pattern.format(*row, row[2] / row[1]) + "\n" for row in ROWS)
+    return "".join(
+        pattern.format(*row, row[2] / row[1], 100 * row[2] / row[1]) + "\n" for row in ROWS
+    )
 
 
 @pytest.fixture
@@ -62,6 +67,15 @@ def assert_moduli(kernel, hertz=1):
             1,
         ),
         ("f [Hz],G',G''\n" + body(), {"unit": "GHz"}, 1e9),
+        ("w [/s],G2 [Pa],G1 [Pa]\n" + body("{0},{2},{1}"), {}, 0.5 / np.pi),
+        ("f_Hz,G_storage_Pa,tg δ [%]\n" + body("{0},{1},{4}"), {}, 1),
+        ("f [kHz],f [Hz],G',G''\n" + body("{0},{0}e3,{1},{2}"), {}, 1e3),
+        (
+            "Range\t0.5 to 2 Hz\nNr.\tFrequency\tG'\tG''\tStatus\n\t[Hz]\t[Pa]\t[Pa]\t[]\n"
+            + body("1\t{}\t{}\t{}\tok"),
+            {},
+            1,
+        ),
     ],
 )
 def test_headers_of_moduli(saved, text, options, hertz):
@@ -85,11 +99,33 @@ def test_headers_of_moduli(saved, text, options, hertz):
         ("f [Hz],G' [Pa],G'' [kPa]", {}, "one unit"),
         ("log f [Hz],G',G''", {}, "logarithms"),
         ("f [Hz],G',G''", {"sheet": "a"}, "no sheets"),
+        ("f [Hz],G',SD", {}, "not clear which three"),
+        ("f [Hz],n,absorption", {}, "not clear which three"),
+        ("f [Hz],χ',χ''", {"kind": "permittivity"}, "not clear which three"),
+        ("f [Hz],Permittivity,Loss factor", {}, "ε″ or tan δ"),
     ],
 )
 def test_headers_that_leave_doubt(saved, header, options, message):
     with pytest.raises(EvodgError, match=message):
         from_spectrum(saved(f"{header}\n{body()}"), **options)
+
+
+@pytest.mark.parametrize(
+    "header, row, columns, message",
+    [
+        ("f [Hz],shifted [kHz],G',G''", "{0},{0},{1},{2}", None, "not clear which three"),
+        ("f [Hz],G',f [Hz],G''", "{0},{1},{0}e1,{2}", (0, 1, 3), "frequencies of its own"),
+    ],
+)
+def test_two_axes_must_agree(saved, header, row, columns, message):
+    with pytest.raises(EvodgError, match=message):
+        from_spectrum(saved(f"{header}\n{body(row)}"), columns=columns)
+
+
+@pytest.mark.parametrize("names, loss", [("Dk,Df", "{3}"), ("ε (real),ε (imag)", "{2}")])
+def test_headers_of_permittivities(saved, names, loss):
+    fit = from_spectrum(saved(f"f [Hz],{names}\n" + body("{0},{1}," + loss))).fit
+    np.testing.assert_allclose(fit.values, REAL - 1j * LOSS, rtol=1e-14)
 
 
 def record(*tables):
@@ -175,12 +211,21 @@ def test_decks(saved, deck):
         (ABAQUS.replace("** 0.3", "*Include"), "line 9: .*not followed"),
         (ANSYS.replace("tbdata,,10\n", ""), "line 2: 2 terms .* gives 3 numbers"),
         (ANSYS.replace(",,10", ",,10\nTBTEMP,50"), "line 6: .*several temperatures"),
+        (ANSYS + "SEAL=2\n" + ANSYS, "line 11: a second such table"),
+        (ANSYS.replace(",,10", ",,10\nTBMODIF,1,1,0.3"), "line 6: TBMODIF"),
         (ANSYS.replace(",,10", ",,TAU2"), "line 5: 'TAU2' is no number"),
     ],
 )
 def test_decks_that_are_refused(saved, deck, message):
     with pytest.raises(EvodgError, match=message):
         read_prony(saved(deck), weights=0, times=2)
+
+
+def test_a_curve_is_no_list_of_terms(saved):
+    assert read_prony(saved("time,weight\n1,3\n2,1\n")).weights.tolist() == [3, 1]
+    for header in "time,E", "*Viscoelastic, time=RELAXATION TEST DATA":
+        with pytest.raises(EvodgError, match="use from_table"):
+            read_prony(saved(f"{header}\n1,3\n2,1\n"))
 
 
 def test_a_comment_between_terms_is_pointed_out(saved, caplog):

@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 from evodg.errors import EvodgError, InputError
 from evodg.runtime.arrays import Floats, Indices
 from evodg.tables.headings import Heading
-from evodg.tables.numerals import parse_number
 from evodg.tables.table import Column, Table
 
 _REPEAT_SCATTER = 0.05  # between two measurements at one time
@@ -76,11 +75,9 @@ def _check_strain_is_held(
     def drift(values: Floats) -> float:
         return float(np.ptp(values) / np.abs(values).max()) if values.any() else 0.0
 
-    rows = {row.line: row for row in table.block.rows}
     for j in table.where(lambda h: h.names("strain") and "rate" not in h.name.lower()):
-        cells = (rows[line].cell(j) for line in lines)
-        numbers = (parse_number(cell, decimal or ("." if "." in cell else ",")) for cell in cells)
-        strains = np.array([x for x in numbers if x is not None and np.isfinite(x)])
+        strains = table.glance(j, lines, decimal)
+        strains = strains[np.isfinite(strains)]
         # The strain may take a while to arrive, but then the stress moves too.
         is_late = drift(strains[len(strains) // 2 :]) > _STRAIN_DRIFT
         if is_late or drift(strains) > _STRAIN_DRIFT > drift(stresses):

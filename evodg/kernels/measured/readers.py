@@ -4,6 +4,7 @@ import logging
 import math
 import os
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -35,6 +36,9 @@ logger = logging.getLogger(__name__)
 # The rms and the worst misfit that earn a warning. A spectrum gives two numbers that causality
 # ties together, and good measurements disagree with it by a few per cent.
 _POOR_CURVE, _POOR_SPECTRUM = (0.02, 0.1), (0.05, 0.25)
+# A loss is lost in the misfit if, at a tenth of the points, its own error is above this and above
+# ten times the rms misfit. Fewer points may be noise.
+_POOR_LOSS = 0.25
 _PLAIN_UNITS = {"", "-", "1", "s", "sec", "Pa"}
 _SMALLEST_PART = 1e-6  # of |value|: a part that passes through zero has no relative misfit
 
@@ -133,6 +137,13 @@ def from_spectrum(
         model, instantaneous = fit_permittivity(*data)
     origin = spectrum.source, spectrum.units, factors, tuple(notes), spectrum.reading
     fit = SpectrumFit(model, instantaneous, hertz, measured, sizes, *origin)
+    if not by_parts and fit.loss_error(0.9) > max(_POOR_LOSS, 10 * fit.rms):
+        note = (
+            "Where the loss is small, the fit misses it. If that matters, pass by_parts=True, or "
+            "fit a narrower band."
+        )
+        log_once(logger, logging.WARNING, f"The fit to {spectrum.source}: {note}")
+        fit = replace(fit, notes=(*fit.notes, note))
     _judge(fit, _POOR_SPECTRUM, tol, max_terms)
     return FittedProny(model, fit) if isinstance(model, Prony) else FittedPoles(model, fit)
 

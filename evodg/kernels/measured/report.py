@@ -187,6 +187,12 @@ class SpectrumFit(Report):
         error = self.at(self.frequencies) - self.values
         return (error.real / self.sizes.real + 1j * error.imag / self.sizes.imag) / np.sqrt(2)
 
+    def loss_error(self, quantile: float) -> float:
+        """The loss's own relative error that this share of the lossy points stays within."""
+        lossy = self.values.imag != 0
+        share = self.at(self.frequencies[lossy]).imag / self.values.imag[lossy]
+        return float(np.quantile(abs(share - 1), quantile)) if lossy.any() else 0.0
+
     def __str__(self) -> str:
         band = f"{self.frequencies[0]:.4g} to {self.frequencies[-1]:.4g} Hz"
         if isinstance(self.model, Prony):
@@ -200,11 +206,9 @@ class SpectrumFit(Report):
             terms,
             self._misfit_line(self.frequencies, "{:.4g} Hz"),
         ]
-        if (lossy := self.values.imag != 0).any():
-            share = self.at(self.frequencies[lossy]).imag / self.values.imag[lossy]
-            lines.append(
-                f"The loss alone is off by {100 * np.median(abs(share - 1)):.3g} % in the median"
-            )
+        if self.values.imag.any():
+            median, worst = (100 * self.loss_error(quantile) for quantile in (0.5, 1))
+            lines.append(f"The loss alone: {median:.3g} % in the median, {worst:.3g} % worst")
         return "\n  ".join([*lines, *self.notes])
 
     def _draw(self, curve: "Axes", misfit: "Axes", shown: slice) -> None:

@@ -20,6 +20,7 @@ _PARTS = {
     "index": "n and k",
 }
 _REPEAT_SCATTER = 0.25  # between two measurements at one frequency, as where sweeps overlap
+_SAME_FREQUENCY = 0.02  # between two units, each rounded to three digits
 _BAND = 1e-40, 1e40  # Hz
 
 
@@ -44,7 +45,7 @@ def is_axis(heading: Heading) -> bool:
         return "rate" not in heading.name.lower()
     if heading.names("wavelength") or heading.name.lower() in ("lambda", "λ"):
         return heading.dimension == "length" or heading.names("wavelength")
-    return heading.names("frequency") and not heading.unit
+    return heading.names("frequency") and spectral_unit(heading.unit) in ("", "1/s")
 
 
 def spectrum_from_arrays(
@@ -69,17 +70,21 @@ def spectrum_from_table(
     kind: str | None,
     unit: str | None,
 ) -> Spectrum:
-    chosen = _obvious_columns(table, kind) if columns is None else list(map(table.find, columns))
+    chosen = list(map(table.find, columns)) if columns else _obvious_columns(table, kind, decimal)
     axis, real, loss = (table.headings[j] for j in chosen)
     refuse_logarithms(table, chosen)
     kind = _kind(table, real, loss, kind)
     unit = _unit(table, axis, unit)
+    _refuse_second_axis(table, chosen, decimal)
     read = table.numbers(chosen, decimal)
-    x, first, second = read.values
+    (x, first, second), reading = read.values, read.reading
     with np.errstate(all="ignore"):
-        y = first + 1j * (first * second if loss.names("tangent") else second)
+        if loss.names("tangent"):
+            second = first * second / (100 if "%" in str(loss) else 1)
+            reading += ", as tan δ"
+        y = first + 1j * second
     hertz, y = _checked(x, y, kind, unit, lambda i: table.place(read.lines[i]), table.complaint)
-    return Spectrum(hertz, y, kind, read.source, (unit, real.unit), read.reading)
+    return Spectrum(hertz, y, kind, read.source, (unit, real.unit), reading)
 
 
 def _listed(names: Sequence[str]) -> str:
@@ -100,33 +105,57 @@ def _quantity(heading: Heading) -> str | None:
     return heading.dimension
 
 
-def _obvious_columns(table: Table, kind: str | None) -> list[int]:
-    """The columns of frequency, real part and loss, where the table leaves no doubt."""
+def _obvious_columns(table: Table, kind: str | None, decimal: str | None) -> list[int]:
+    """The columns of frequency, real part and loss. Only those without names go by their place."""
 
     def holding(part: str) -> list[int]:
-        found = table.where(
-            lambda h: h.names(part) and (part == "tangent" or not h.names("tangent"))
-        )
-        for wanted in ([kind] if kind else KINDS), [None]:
-            if own := [j for j in found if _quantity(table.headings[j]) in wanted]:
-                return own
-        return []
+        named = enumerate(table.headings)
+        found = {j: h for j, h in named if h.names(part) and not h.names("tangent")}
+        own = [j for j, h in found.items() if _quantity(h) in ([kind] if kind else KINDS)]
+        return own or [j for j, h in found.items() if h.names("any part") and not _quantity(h)]
 
-    axes, real, loss = table.where(is_axis), holding("real"), holding("imaginary")
+    numeric = table.block.numeric_columns
+    axes, real = table.where(is_axis), holding("real")
+    loss = holding("imaginary") or table.where(lambda h: h.names("tangent"))[:1]
     # Instruments give a frequency in Hz beside the same in rad/s.
     axes = [j for j in axes if table.headings[j].dimension] or axes
-    if len({table.headings[j].unit for j in axes}) == len(axes):
-        axes = axes[:1]
-    loss = loss or holding("tangent")
-    numeric = table.block.numeric_columns
+    axes = axes[:1] + [j for j in axes[1:] if not _same_axis(table, axes[0], j, decimal)]
+    if len(numeric) == 3 and numeric[0] not in real + loss:
+        axes = axes or numeric[:1]
     if len(axes) == len(real) == len(loss) == 1:
         return axes + real + loss
-    if len(numeric) == 3 and axes in ([], numeric[:1]):
-        return numeric
+    if len(numeric) == 3 and axes == numeric[:1]:
+        refuse_logarithms(table, numeric)
+        _, first, second = (table.headings[j] for j in numeric)
+        if not first.text and not second.text:
+            return numeric
+        _kind(table, first, second, kind)  # may name the cause
     raise table.header_error(
         "it is not clear which three columns are the frequency, the real part and the loss. Pass "
-        f"columns=(frequency, real, loss), by name or number, among {table.list_columns()}."
+        f"columns=(frequency, real, loss), by name or number, among {table.list_columns()}. The "
+        "loss is in the unit of the real part, unless it is named tan delta."
     )
+
+
+def _same_axis(table: Table, first: int, second: int, decimal: str | None) -> bool:
+    """Whether two columns hold the same frequencies, in whatever units."""
+    lines = np.array([row.line for row in table.block.rows])
+    x, y = (table.glance(j, lines, decimal) for j in (first, second))
+    units = [_stated_unit(table.headings[j]) for j in (first, second)]
+    if all(unit in SPECTRAL_UNITS for unit in units):
+        x, y = in_hertz(x, units[0]), in_hertz(y, units[1])
+    return not (np.abs(x - y) > _SAME_FREQUENCY * np.abs(x)).any()
+
+
+def _refuse_second_axis(table: Table, chosen: list[int], decimal: str | None) -> None:
+    """Digitised curves give each part its own frequencies, in the column before it."""
+    axis, left, right = chosen[0], *sorted(chosen[1:])
+    for j in table.where(is_axis):
+        if axis < left < j == right - 1 and not _same_axis(table, axis, j, decimal):
+            raise table.header_error(
+                f"column {table.label(right)} has frequencies of its own in column {j}. "
+                "Interpolate both parts to the same ones, and pass the arrays."
+            )
 
 
 def _kind(table: Table, real: Heading, loss: Heading, kind: str | None) -> str:
@@ -145,9 +174,21 @@ def _kind(table: Table, real: Heading, loss: Heading, kind: str | None) -> str:
                 + (f"Pass kind={own!r}, or" if own in KINDS and own != kind else "Convert it, or")
                 + f" choose columns= among {table.list_columns()}."
             )
+    if kind != "modulus" and loss.names("loss factor"):
+        raise table.header_error(
+            f"of a dielectric, {str(loss)!r} may be ε″ or tan δ. Name it eps'' or tan delta."
+        )
     if real.dimension and loss.dimension and real.unit != loss.unit:
         raise table.header_error(f"{str(real)!r} and {str(loss)!r} must be in one unit.")
     return kind
+
+
+def _stated_unit(axis: Heading) -> str:
+    stated = spectral_unit(axis.unit)
+    if axis.names("angular"):
+        # An angular frequency in Hz is a slip, and in 1/s means rad/s.
+        return "rad/s" if stated in ("1/s", "rad/s") else ""
+    return stated
 
 
 def _unit(table: Table, axis: Heading, given: str | None) -> str:
@@ -157,10 +198,7 @@ def _unit(table: Table, axis: Heading, given: str | None) -> str:
             f"{str(axis)!r} is a {axis.other_axis or 'time'}, and from_spectrum needs values "
             "against frequency." + " Use from_table." * axis.is_time
         )
-    stated = spectral_unit(axis.unit)
-    if axis.names("angular"):
-        # An angular frequency in Hz is a slip, and in 1/s means rad/s.
-        stated = "rad/s" if stated in ("1/s", "rad/s") else ""
+    stated = _stated_unit(axis)
     if given is None and stated not in SPECTRAL_UNITS:
         raise table.header_error(
             f"the unit of {repr(str(axis)) if str(axis) else 'the frequencies'} is not clear, and "

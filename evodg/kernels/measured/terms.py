@@ -93,7 +93,9 @@ def _columns(table: Table, times: Column | None, weights: Column | None) -> list
         )
     if times is None:
         taus = table.where(lambda h: h.names("relaxation time"))
-        taus = taus or table.where(lambda h: h.names("some time") or h.is_time)
+        # A plain time and a modulus are more likely a relaxation curve.
+        if not taus and (weights is not None or table.where(lambda h: h.names("term"))):
+            taus = table.where(lambda h: h.names("some time") or h.is_time)
     else:
         taus = [table.find(times)]
     if weights is not None or table.is_deck:
@@ -105,7 +107,7 @@ def _columns(table: Table, times: Column | None, weights: Column | None) -> list
         return taus + others
     raise table.header_error(
         "it is not clear which columns are the times and the weights. Pass times= and weights=, "
-        f"by name or number, among {table.list_columns()}."
+        f"by name or number, among {table.list_columns()}. For a measured curve use from_table."
     )
 
 
