@@ -46,6 +46,8 @@ def measure(
     if known is not None:
         harmless = np.divide(sizes, known.gains, where=known.gains > 0, out=sizes + np.inf).min()
         allowed = allowed + tol * np.minimum(weakest, _WORST_CASE * harmless / known.rows)
-    if (excess := layout.largest(residual / allowed)) > 1:
+    excess = layout.largest(residual / allowed)
+    # The terms' own rounding takes products to find, so only where its upper bound would suffice.
+    if excess > 1 >= layout.largest(residual / (allowed + _ROUNDING * operator.spread * total)):
         excess = layout.largest(residual / (allowed + _ROUNDING * operator.gross(values)))
     return residual, excess

@@ -54,6 +54,7 @@ class Operator:
 
     system: StageSystem
     weights: Floats  # The size of each coupling.
+    spread: float  # The largest ratio of a coupling's row sums to its weight.
     strength: Floats
 
     def __init__(self, layout: Layout, lifetime: Lifetime) -> None:
@@ -86,14 +87,17 @@ class Operator:
         self.magnitudes = fixed + [self._magnitude(m, self._slab) for m in system.varying]
         # Unlike its rows, the diagonal of a coupling stays moderate at large ρτ.
         self.weights = np.abs(np.diagonal(couplings, axis1=1, axis2=2)).mean(axis=1)
+        sums = np.abs(couplings).sum(axis=2).max(axis=1)
+        self.spread = np.divide(sums, self.weights, where=self.weights > 0, out=sums * 0).max()
         terms = zip(self.weights, self.magnitudes, strict=True)
         self.strength = sum(weight * magnitude.row_sums for weight, magnitude in terms)
 
     def __call__(self, values: Floats) -> Floats:
         """K times `values`, with zeros in the constrained rows."""
-        multiply, system, product = self.layout.multiply, self.system, np.zeros_like(values)
-        for coupling, matrix in zip(self.couplings, system.matrices, strict=False):
-            product += coupling @ multiply(matrix, values)
+        multiply, system = self.layout.multiply, self.system
+        products = multiply.each(system.matrices, values)
+        couplings = self.couplings[: len(products)].transpose(1, 0, 2).reshape(self.stages, -1)
+        product = couplings @ products.reshape(couplings.shape[1], self.layout.count)
         for stage, matrix in enumerate(system.varying):
             product[stage] += multiply(matrix, values[stage])
         product *= self.layout.free

@@ -1,6 +1,6 @@
 """Bilinear forms as PETSc matrices, their rows in SciPy, and their products with plain arrays."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 from mpi4py import MPI
@@ -72,21 +72,27 @@ class Multiplier:
     def __init__(self, comm: MPI.Comm, count: int) -> None:
         self._x = PETSc.Vec().createMPI((count, PETSc.DECIDE), comm=comm)
         self._y = self._x.duplicate()
-        self._stacks: dict[tuple[int, int], tuple[PETSc.Mat, PETSc.Mat]] = {}
+        self._stacks: dict[tuple[int, ...], tuple[Floats, list[PETSc.Mat]]] = {}
 
     def __call__(self, matrix: PETSc.Mat, values: Floats) -> Floats:
-        """`matrix` times `values`, or in one pass times each of its rows."""
+        """`matrix` times `values`, or times each of its rows."""
         if values.ndim == 1 or len(values) == 1:
             return self.apply(matrix.mult, values).reshape(values.shape)
-        key = (matrix.id, len(values))
+        return self.each([matrix], values)[0]
+
+    def each(self, matrices: Sequence[PETSc.Mat], values: Floats) -> Floats:
+        """Each matrix times each row of `values`, in one pass over the matrix."""
+        key = (len(values), *(matrix.id for matrix in matrices))
         if key not in self._stacks:
-            sizes = (self._x.getSizes(), (PETSc.DECIDE, len(values)))
-            factor = PETSc.Mat().createDense(sizes, comm=self._x.comm)
-            factor.setUp().assemble()
-            self._stacks[key] = factor, matrix.matMult(factor)
-        factor, product = self._stacks[key]
-        factor.getDenseArray()[:] = values.T
-        return matrix.matMult(factor, product).getDenseArray(readonly=True).T
+            arrays = np.zeros((len(matrices) + 1, *values.shape))
+            sizes, comm = (self._x.getSizes(), (PETSc.DECIDE, len(values))), self._x.comm
+            dense = [PETSc.Mat().createDense(sizes, array=a.ravel(), comm=comm) for a in arrays]
+            self._stacks[key] = arrays, dense
+        arrays, (factor, *products) = self._stacks[key]
+        arrays[0] = values
+        for matrix, product in zip(matrices, products, strict=True):
+            matrix.matMult(factor, product)
+        return arrays[1:]
 
     def apply(self, action: Callable[[PETSc.Vec, PETSc.Vec], None], values: Floats) -> Floats:
         """What `action`, such as `PC.apply` or `Mat.multTranspose`, makes of `values`."""
@@ -95,5 +101,5 @@ class Multiplier:
         return self._y.array_r
 
     def destroy(self) -> None:
-        for spent in (self._x, self._y, *sum(self._stacks.values(), ())):
+        for spent in (self._x, self._y, *(m for _, dense in self._stacks.values() for m in dense)):
             spent.destroy()

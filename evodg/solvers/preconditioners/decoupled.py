@@ -46,23 +46,23 @@ class Decoupled:
             method(scales, scales.combination(_as_numbers(forms[:, block, block])), lifetime)
             for block in self._blocks
         ]
-        above = np.repeat([block.start for block in self._blocks], widths[widths > 0].astype(int))
-        above = np.linalg.norm(forms * (np.arange(stages)[:, None] < above), axis=(1, 2))
+        starts = np.maximum.accumulate(np.arange(stages) * (widths > 0))
+        is_above = np.arange(stages)[:, None] < starts
+        above = np.linalg.norm(forms * is_above, axis=(1, 2))
         is_kept = from_root(layout.comm, shares * above > _WEAK * ties.max())
-        self._ties = list(itertools.compress(zip(forms, operator.matrices, strict=True), is_kept))
+        self._to_basis, self._from_basis = inverse / scales.stages, scales.stages[:, None] * basis
+        ties = self._from_basis @ (forms * is_above)
+        self._ties = list(itertools.compress(zip(ties, operator.matrices, strict=True), is_kept))
         self._multiply = layout.multiply
         self._rows, self._columns = layout.free * scales.rows, layout.free * scales.columns
-        self._to_basis, self._from_basis = inverse / scales.stages, scales.stages[:, None] * basis
 
     def __call__(self, residual: Floats) -> Floats:
-        values = self._to_basis @ residual
+        rhs, values = self._rows * residual, np.empty_like(residual)
         for block, solve in zip(self._blocks[::-1], self._solvers[::-1], strict=True):
-            rhs = np.multiply(values[block], self._rows, order="F")
-            solution = solve(rhs.ravel("F")).reshape(rhs.shape, order="F")
-            np.multiply(solution, self._columns, out=values[block])
-            for form, matrix in self._ties if block.start else ():
-                products = self._multiply(matrix, values[block])
-                values[: block.start] -= form[: block.start, block] @ products
+            own = rhs.T @ self._to_basis[block].T
+            np.multiply(solve(own.ravel()).reshape(own.shape).T, self._columns, out=values[block])
+            for tie, matrix in self._ties if block.start else ():
+                rhs -= tie[:, block] @ (self._rows * self._multiply(matrix, values[block]))
         return self._from_basis @ values
 
 

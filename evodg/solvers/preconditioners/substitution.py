@@ -35,19 +35,19 @@ class LevelledFactors:
         self._order = order = np.argsort(level, kind="stable")
         self._back, self._reciprocals = np.argsort(order), 1 / diagonal[order]
         lower, inverse = lower[:, order][order], inverse[order][:, order]
-        self._levels = []
+        self._levels = []  # The inverse of L is the product of the I + step.
         for start, stop in itertools.pairwise(np.append(0, np.cumsum(np.bincount(level)))):
-            own, below = inverse[start:stop, start:stop], lower[stop:, start:stop]
-            self._levels.append((start, stop, own, below, own.T, below.T))
+            own, identity = inverse[start:stop, start:stop], sparse.identity(stop - start)
+            step = sparse.vstack([own - identity, -lower[stop:, start:stop] @ own], format="csc")
+            self._levels.append((start, stop, step, step.T))
 
     def __call__(self, rhs: np.ndarray) -> np.ndarray:
         x = rhs.take(self._order)
-        for start, stop, own, below, _, _ in self._levels:
-            x[start:stop] = own @ x[start:stop]
-            x[stop:] -= below @ x[start:stop]
+        for start, stop, step, _ in self._levels:
+            x[start:] += step @ x[start:stop]
         x *= self._reciprocals
-        for start, stop, _, _, own, beside in reversed(self._levels):
-            x[start:stop] = own @ (x[start:stop] - beside @ x[stop:])
+        for start, stop, _, transposed in reversed(self._levels):
+            x[start:stop] += transposed @ x[start:]
         return x.take(self._back)
 
 
