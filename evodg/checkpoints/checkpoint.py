@@ -81,7 +81,7 @@ class Checkpoint:
             found.append("the history (then fast, now direct)")
         self._refuse(found)
         if saved["solver"] != self._manifest["solver"]:
-            state = {name: array for name, array in state.items() if not name.startswith("solver/")}
+            state = {name: array for name, array in state.items() if name != "solver/choice"}
         try:
             stepper.restore(state)
         except KernelError as error:

@@ -51,7 +51,8 @@ class SlabEquations:
             times = interval.data_times if assembly.is_varying else ()
             varying = tuple(assembly.varying(t, stage) for stage, t in enumerate(times))
         couplings, matrices = tuple(c for c, _ in terms), tuple(m for _, m in terms)
-        return StageSystem(interval.start, interval.end, couplings, matrices, varying)
+        has_inertia = assembly.mass is not None
+        return StageSystem(interval.start, interval.end, couplings, matrices, varying, has_inertia)
 
     def solve(self, interval: Interval, before: Floats, guess: Floats) -> Trial:
         """The slab that follows U(a−) = `before`. Overwrites `guess`."""

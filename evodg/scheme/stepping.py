@@ -102,7 +102,7 @@ class Stepper:
 
     def warn(self) -> None:
         """Tell what the user must know of the slabs so far. Does not communicate."""
-        self._solver.warn_of_rounding(self.problem.names, errors_add_up=self.problem.M0 is not None)
+        self._solver.warn_of_rounding(self.problem.names)
 
     def slab(self, index: int, stages: Floats) -> Slab:
         """Slab number `index` of the past, with these stage values."""

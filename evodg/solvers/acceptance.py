@@ -14,8 +14,8 @@ _ROUNDING = 4 * EPSILON
 _UNDERFLOW = float(np.finfo(float).tiny) / EPSILON  # Smaller numbers have lost digits.
 # Only the worst pattern of signs has the full gain, so a slab may use this multiple of its share.
 _WORST_CASE = 10
-# A field that is zero, or entries that are mere rounding, must not leave a row without a scale.
-_WEAKEST = 1e-10
+_QUIET = 1e-3  # A region whose values are below this share of the largest is held to its own.
+_FAINTEST = 1e-14  # Rows must have some scale where the solution is zero, as ahead of a pulse.
 
 
 class Sensitivity(NamedTuple):
@@ -31,23 +31,26 @@ def measure(
     """The true residual, and its largest ratio to what its row allows. A ratio to 1 is accepted.
 
     Each row is held to its own scale: it allows the rounding of its terms, and a share of the
-    weakest field that acts in it. So no stiff row, region or large field can hide another, in any
-    units. That share is rounding too, unless the sensitivity of this very matrix is `known`: then
-    it is `tol`, or as much less as it takes to keep the error of each field near `tol`.
+    weakest field that acts in it, which shrinks where the values are small. So no stiff row, region
+    or large field hides another, in any units. That share is rounding too, unless the sensitivity
+    of this very matrix is `known`: then it is up to `tol`, if that keeps each field within `tol`.
     """
     layout = operator.layout
     residual = rhs - operator(values)
     sizes = layout.sizes(values)
     forces = operator.strength * sizes[:, None]
-    weakest = np.where(operator.strength > 0, forces, np.inf).min(axis=0)
-    total = forces.sum(axis=0)
-    weakest = np.minimum(np.maximum(weakest, _WEAKEST * total), total)
-    allowed = _ROUNDING * weakest + _UNDERFLOW
+    total = forces.sum(axis=0) + _UNDERFLOW
+    weakest = np.minimum(np.where(operator.strength > 0, forces, np.inf).min(axis=0), total)
+    share = _ROUNDING * weakest
     if known is not None:
         harmless = np.divide(sizes, known.gains, where=known.gains > 0, out=sizes + np.inf).min()
-        allowed = allowed + tol * np.minimum(weakest, _WORST_CASE * harmless / known.rows)
-    excess = layout.largest(residual / allowed)
-    # The terms' own rounding takes products to find, so only where its upper bound would suffice.
-    if excess > 1 >= layout.largest(residual / (allowed + _ROUNDING * operator.spread * total)):
-        excess = layout.largest(residual / (allowed + _ROUNDING * operator.gross(values)))
-    return residual, excess
+        share = share + tol * np.minimum(weakest, _WORST_CASE * harmless / known.rows)
+    floor = _FAINTEST * (_ROUNDING + tol) * total + _UNDERFLOW
+
+    def excess(gross: Floats) -> float:
+        local = np.minimum(gross / (_QUIET * total), 1)
+        return layout.largest(residual / (_ROUNDING * gross + local * share + floor))
+
+    # An upper bound of |K| |values| refuses most residuals without any product.
+    least = excess(operator.spread * total)
+    return residual, least if least > 1 else excess(operator.gross(values))

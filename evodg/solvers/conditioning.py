@@ -10,58 +10,71 @@ from evodg.runtime.arrays import Floats
 from evodg.runtime.parallel import anywhere, reduced
 from evodg.solvers.acceptance import EPSILON
 from evodg.solvers.iteration import Iteration
+from evodg.solvers.preconditioners.scaling import reciprocal
 from evodg.solvers.system import NotConverged, Operator
 from evodg.spatial.fields import outer_dofs
 
 Products = Sequence[tuple[PETSc.Mat, Floats]]  # Matrices, each with the vectors that it multiplied.
 
-UNCERTAIN = 1e-8  # The relative error that the user is told of.
 _ROUNDING = EPSILON / 4  # The mean error of rounding one number.
 _ACCEPTED = 32  # The rule of acceptance allows so many times that.
-_TYPICAL = 0.3  # Only some slabs have the worst signs.
-_CHANGE = 10  # A row or a term that has grown or shrunk by this factor calls for a new estimate.
-_RESOLVED = 100  # A field that never exceeds its error so many times is zero, to rounding.
+_NEGLIGIBLE = 1e-10  # A bound for all slabs so far that is below this needs no closer look.
+_CHANGE = 10  # A field, a row or a term that has changed by this factor calls for a new estimate.
+_RESOLVED = 3  # A field that never exceeds its error so many times is zero, to rounding.
 
 
 class Conditioning:
-    """Estimates the error of solves 1, 2, 4, 8, …, and of any whose matrix has changed much."""
+    """Estimates the error of solves 1, 2, 4, 8, …, and of any that has changed much."""
 
     def __init__(self, operator: Operator) -> None:
-        self._operator, self._count, self._version = operator, 0, 0
+        self._operator, self._version = operator, 0
         self._strength: Floats = np.zeros(1)
-        # For each field: its largest value, and its latest, largest and summed error.
-        count = len(operator.layout.fields.spaces)
-        self._sizes, self._latest, self._largest, self._summed = np.zeros((4, count))
-        self._is_resolved = np.zeros(count, dtype=bool)
+        # These are views of `state`. `_kept` is the share of an error that the next slab inherits.
+        self.state = np.zeros((8, len(operator.layout.fields.spaces)))
+        self._count, self._kept, self._size, self._size_then = self.state[:4]
+        self._latest, self._summed, self._worst, self._is_resolved = self.state[4:]
 
-    def errors(self, add_up: bool) -> Floats:
-        """The error of each field relative to its largest value, if those of the slabs `add_up`."""
-        errors = np.maximum(self._largest, add_up * _TYPICAL * self._summed)
-        return errors / np.where(self._is_resolved, self._sizes, np.inf)
+    @property
+    def errors(self) -> Floats:
+        """The largest error of each field, relative to its largest value."""
+        return self._worst / np.where(self._is_resolved, self._size, np.inf)
 
     def observe(
         self, iteration: Iteration, rhs: Floats, values: Floats, past: Products, unit: float
     ) -> None:
         """Take note of accepted `values`. They and `rhs` are multiples of `unit`. Collective."""
-        sizes = self._by_field(self._operator.layout.sizes(values))
-        if (self._count + 1).bit_count() == 1 or self._has_changed():
+        sizes, count = self._sizes(values), int(self._count[0]) + 1
+        has_grown = (unit * sizes > _CHANGE * self._size_then).any()
+        if is_due := count.bit_count() == 1 or has_grown or self._has_changed():
             hidden = self._rounding(values, [(matrix, x / unit) for matrix, x in past])
-            residual = np.abs(rhs - self._operator(values))
             # Where the sensitivity is known, the rule of acceptance vouches for a larger residual.
             most = _ACCEPTED * hidden if iteration.sensitivity else np.inf
-            hidden = np.clip(residual, hidden, most)
-            errors = self._by_field(iteration.bound(hidden))
-            if iteration.is_stale or (errors > UNCERTAIN / (self._count + 1) * sizes).any():
-                response, is_sure = iteration.response(hidden)
-                if iteration.is_stale and not is_sure:
-                    raise NotConverged("the system may have become singular")
-                errors = self._by_field(self._operator.layout.sizes(response))
+            hidden = np.clip(np.abs(rhs - self._operator(values)), hidden, most)
+            errors, kept = self._by_field(iteration.bound(hidden)), 1.0
+            if iteration.is_stale or (count * errors > _NEGLIGIBLE * sizes).any():
+                errors, kept = self._response(iteration, hidden)
             self._strength, self._version = self._strengths(), self._operator.version
-            self._latest, self._largest = unit * errors, np.maximum(self._largest, unit * errors)
-            self._is_resolved |= sizes > _RESOLVED * errors
-        self._count += 1
-        self._sizes = np.maximum(self._sizes, unit * sizes)
-        self._summed = np.hypot(self._summed, self._latest)
+            self._latest[:], self._kept[:] = unit * errors, kept
+            np.maximum(self._size_then, unit * sizes, out=self._size_then)
+        self._count[:], self._summed[:] = count, self._kept * self._summed + self._latest
+        np.maximum(self._size, unit * sizes, out=self._size)
+        np.maximum(self._worst, self._summed, out=self._worst)
+        self._is_resolved[is_due & (unit * sizes > _RESOLVED * self._summed)] = True
+
+    def _response(self, iteration: Iteration, residual: Floats) -> tuple[Floats, float]:
+        """The error of each field from such a residual, and the share that outlasts a slab."""
+        operator = self._operator
+        response, is_sure = iteration.response(residual)
+        if iteration.is_stale and not is_sure:
+            raise NotConverged("the system may have become singular")
+        errors = self._sizes(response)
+        if not operator.system.has_inertia:
+            return errors, 0.0
+        momentum = operator.layout.free * operator.layout.multiply(
+            operator.matrices[0], response[-1]
+        )
+        later = self._sizes(iteration.solve(np.outer(operator.couplings[0].sum(axis=1), momentum)))
+        return errors, min(float((later * reciprocal(errors)).max()), 1.0)
 
     def _rounding(self, values: Floats, past: Products) -> Floats:
         """About what rounding adds to each row."""
@@ -98,7 +111,10 @@ class Conditioning:
         self._version = self._operator.version
         return False
 
+    def _sizes(self, values: Floats) -> Floats:
+        return self._by_field(self._operator.layout.sizes(values))
+
     def _by_field(self, components: Floats) -> Floats:
-        fields = np.zeros_like(self._sizes)
+        fields = np.zeros_like(self._size)
         np.maximum.at(fields, self._operator.layout.fields.field_of, components)
         return fields

@@ -53,7 +53,10 @@ class Fgmres:
         if not 0 < size < math.inf:
             return np.zeros_like(rhs), 0, size > 0
         self._ksp.setTolerances(rtol=accuracy, max_it=max(budget, 1))
-        solution = self._vectors.apply(self._ksp.solve, self._rows * rhs / size)
+        try:
+            solution = self._vectors.apply(self._ksp.solve, self._rows * rhs / size)
+        except PETSc.Error as error:  # It wraps what a callback raises, such as Ctrl-C.
+            raise (error.__cause__ or error.__context__ or error) from None
         is_short = self._ksp.getConvergedReason() == _REASONS.DIVERGED_MAX_IT
         return size * solution.reshape(rhs.shape), self._ksp.getIterationNumber(), is_short
 

@@ -83,7 +83,10 @@ class Iteration:
         if excess > 1:
             raise NotConverged(f"the residual stays {excess:.1e} times as large as is allowed")
         # Under the rounding of an ill-conditioned system, an error of the iteration may lie hidden.
-        if self.count > 1 and (self.bound(residual) > max(_POLISH, 100 * tol) * sizes).any():
+        if (
+            self.count > 1
+            and (self.bound(residual) > max(_POLISH, tol / self._plan.share) * sizes).any()
+        ):
             polished = values.copy()
             self._correct(polished, residual, _ROUGHEST, self.count + budget)
             values[:] = polished if check(polished)[1] <= 1 else values
@@ -113,11 +116,15 @@ class Iteration:
         pattern, response = self._layout.noise(len(residual)), np.zeros_like(residual)
         for accuracy, expected in _PROBES:
             rhs = residual * pattern * self._layout.free
-            answer = self._gmres(rhs, accuracy, self._plan.iterations)[0]
+            answer = self.solve(rhs, accuracy)
             response, pattern = np.maximum(response, np.abs(answer)), np.sign(answer)
             if not self._length(rhs - self._operator(answer)) <= expected * self._length(rhs):
                 return response, False
         return response, True
+
+    def solve(self, rhs: Floats, accuracy: float = _ROUGHEST) -> Floats:
+        """A rough solution that nothing has accepted, for estimates."""
+        return self._gmres(rhs, accuracy, self._plan.iterations)[0]
 
     def _length(self, residual: Floats) -> float:
         scaled = self._rows * residual

@@ -27,7 +27,10 @@ _SHARE_FOR_FACTORS = 0.5  # of the memory. The rest is for the mesh, the matrice
 
 # The iterations for a slab, as long as a plan has a better one behind it, and where it has none.
 _DIRECT, _ILU, _MULTIGRID = (40, 200), (120, 5000), (100, 600)
-_ITERATIVE_PRICE = 60  # Setting up ILU or multigrid and trying it takes about so many iterations.
+# What building and trying a preconditioner costs in iterations, as measured. For factors by nested
+# dissection it is c N^p with this (c, p) in each dimension, and at least the equilibration's share.
+_FACTORS_PRICE = {1: (0.0, 0.0), 2: (0.3, 1 / 2), 3: (0.07, 2 / 3)}
+_LEAST_PRICE, _ITERATIVE_PRICE = 30.0, 60.0
 
 
 @dataclass(frozen=True)
@@ -74,11 +77,8 @@ def plans(layout: Layout, stages: int, method: str, options: Mapping[str, Any]) 
 
 
 def _price_of_factors(layout: Layout) -> float:
-    """Nested dissection's work of factorising over that of solving, fitted to measurements."""
-    size = layout.size
-    return max(
-        30.0, {1: 0.0, 2: 0.3 * size ** (1 / 2), 3: 0.07 * size ** (2 / 3)}[layout.dimension]
-    )
+    factor, power = _FACTORS_PRICE[layout.dimension]
+    return max(_LEAST_PRICE, factor * layout.size**power)
 
 
 def _block(options: Mapping[str, Any], price: float) -> Plan:

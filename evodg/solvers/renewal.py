@@ -17,8 +17,7 @@ class Renewal:
 
     def is_due(self, price: float, is_drifting: bool) -> bool:
         """Whether a new one, which costs `price` iterations, would pay."""
-        if (
-            price and is_drifting
-        ):  # It would age as this one has, so compare with the mean over a lifetime.
+        # While the system drifts it would age as this one has, so compare with a lifetime's mean.
+        if price and is_drifting:
             return self.last * (self.slabs + 1) >= price + self.fresh + self.total
         return self.total - self.slabs * self.fresh >= price

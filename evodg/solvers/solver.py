@@ -2,6 +2,7 @@
 
 import logging
 import math
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import astuple
@@ -12,7 +13,7 @@ from dolfinx import fem
 
 from evodg.errors import SolverError
 from evodg.runtime.arrays import Floats, Mask, State
-from evodg.solvers.conditioning import UNCERTAIN, Conditioning, Products
+from evodg.solvers.conditioning import Conditioning, Products
 from evodg.solvers.iteration import Iteration
 from evodg.solvers.layout import Layout
 from evodg.solvers.lifetime import Lifetime
@@ -27,6 +28,7 @@ METHODS = ("auto", "block", "decoupled", "iterative")
 Attempt = Callable[[Iteration, int], Floats]  # Accepted values, within a budget of iterations.
 
 _LOOSEST = 1e-7  # Solves that are rougher than this would disturb an adaptive run's estimate.
+_UNCERTAIN = 1e-8  # The user is told of rounding errors above this, and above `tol`.
 _SMALL = 5_000  # Up to this many unknowns, factors are so cheap to apply that they go to rounding.
 _SHORTER = 4  # Steps so many times shorter than the one that a plan failed on give it a new chance.
 _MODERATE = 1e30  # Larger and smaller data are rescaled, since norms square them.
@@ -79,8 +81,8 @@ class SlabSolver:
         layout, version = self._layout, self._operator.version
         size = layout.largest(np.where(layout.constrained, guess, rhs))
         unit = 1.0
-        if not 1 / _MODERATE < size < _MODERATE:
-            unit = math.ldexp(1.0, min(max(math.frexp(size)[1], -1000), 1000))
+        if size and not 1 / _MODERATE < size < _MODERATE:
+            unit = math.ldexp(1.0, math.frexp(max(size, sys.float_info.min))[1] - 1)
         rhs = rhs * layout.free / unit
 
         def attempt(iteration: Iteration, budget: int) -> Floats:
@@ -175,10 +177,10 @@ class SlabSolver:
         if self._layout.comm.rank == 0:
             logger.info("Slab solver " + message, *arguments)
 
-    def warn_of_rounding(self, names: Sequence[str], errors_add_up: bool) -> None:
+    def warn_of_rounding(self, names: Sequence[str]) -> None:
         """Tell of the fields that rounding leaves uncertain. Does not communicate."""
-        errors, layout = self._conditioning.errors(errors_add_up), self._layout
-        if errors.max() > max(UNCERTAIN, 10 * self._tol) and layout.comm.rank == 0:
+        errors, layout = self._conditioning.errors, self._layout
+        if errors.max() > max(_UNCERTAIN, self._tol) and layout.comm.rank == 0:
             logger.warning(
                 "The problem is ill-conditioned: rounding may have changed the field %r by up to "
                 "%.0e of its largest value. Lower the penalties or contrasts, or avoid extreme "
@@ -188,7 +190,8 @@ class SlabSolver:
 
     def state(self) -> State:
         """This rank's part of what a checkpoint needs to repeat the solver's decisions."""
-        state = {"counts": np.array([self.factorisations, self.iterations])}
+        counts = np.array([self.factorisations, self.iterations])
+        state = {"counts": counts, "conditioning": self._conditioning.state}
         if self._iteration:
             slabs = self._iteration.built_for, self._operator.system
             state |= {
@@ -210,6 +213,7 @@ class SlabSolver:
                 self._operator.update(system_for(*last))
             self._renewal = Renewal(*map(int, state["renewal"]))
         self.factorisations, self.iterations = map(int, state["counts"])
+        self._conditioning.state[:] = state.get("conditioning", 0.0)
 
     def close(self) -> None:
         """Free the factors and the PETSc objects."""

@@ -36,6 +36,7 @@ class StageSystem:
     couplings: tuple[Floats, ...]
     matrices: tuple[PETSc.Mat, ...]
     varying: tuple[PETSc.Mat, ...] = ()
+    has_inertia: bool = False  # Whether the first term is a derivative, which carries errors on.
 
 
 class Magnitude(NamedTuple):

@@ -20,7 +20,8 @@ from evodg.solvers.preconditioners.substitution import LevelledFactors
 from evodg.solvers.system import NotConverged, Singular
 from evodg.spatial.matrices import Multiplier, Sparse, distributed
 
-MUMPS = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 50}
+_SPARE = 50  # per cent of room for MUMPS's delayed pivots. Its default is often too little.
+MUMPS = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": _SPARE}
 _PETSC = {"pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "natural"}
 
 _SMALLEST_PIVOT = 1e-5  # Below it, an equilibrated matrix needs pivoting, which spoils the order.
@@ -134,7 +135,7 @@ def factorise(factors: PETSc.PC, operator: PETSc.Mat, comm: MPI.Comm) -> None:
     for _ in range(_MUMPS_ATTEMPTS):
         if _mumps_status(factors) not in _MUMPS_NEEDS_ROOM:
             break
-        database["mat_mumps_icntl_14"] = 4 * database.getInt("mat_mumps_icntl_14") + 20
+        database["mat_mumps_icntl_14"] = 4 * max(database.getInt("mat_mumps_icntl_14"), _SPARE)
         factors.reset()
         factors.setFailedReason(0)
         factors.setOperators(operator)

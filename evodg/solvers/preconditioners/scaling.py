@@ -85,7 +85,7 @@ def real_form(matrix: Sparse) -> sparse.bsr_matrix:
 
 def reciprocal(values: Floats) -> Floats:
     """1 / values for values that are not negative, and 0 where that would overflow."""
-    return 1 / np.where(values > 1e-300, values, np.inf)
+    return 1 / np.where(values > np.finfo(float).tiny, values, np.inf)
 
 
 def _sinkhorn(
