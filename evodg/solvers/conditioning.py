@@ -16,8 +16,8 @@ from evodg.spatial.fields import outer_dofs
 
 Products = Sequence[tuple[PETSc.Mat, Floats]]  # Matrices, each with the vectors that it multiplied.
 
-_ROUNDING = EPSILON / 4  # The mean error of rounding one number.
-_ACCEPTED = 32  # The rule of acceptance allows so many times that.
+_ROUNDING = EPSILON / 2  # The error of rounding one number.
+_ACCEPTED = 16  # The rule of acceptance allows so many times that.
 _NEGLIGIBLE = 1e-10  # A bound for all slabs so far that is below this needs no closer look.
 _CHANGE = 10  # A field, a row or a term that has changed by this factor calls for a new estimate.
 _RESOLVED = 3  # A field that never exceeds its error so many times is zero, to rounding.
@@ -53,7 +53,7 @@ class Conditioning:
             errors, kept = self._by_field(iteration.bound(hidden)), 1.0
             if iteration.is_stale or (count * errors > _NEGLIGIBLE * sizes).any():
                 errors, kept = self._response(iteration, hidden)
-            self._strength, self._version = self._strengths(), self._operator.version
+            self._strength = self._strengths()
             self._latest[:], self._kept[:] = unit * errors, kept
             np.maximum(self._size_then, unit * sizes, out=self._size_then)
         self._count[:], self._summed[:] = count, self._kept * self._summed + self._latest
@@ -66,6 +66,7 @@ class Conditioning:
         operator = self._operator
         response, is_sure = iteration.response(residual)
         if iteration.is_stale and not is_sure:
+            self._size_then[:] = 0  # The next attempt is due as well.
             raise NotConverged("the system may have become singular")
         errors = self._sizes(response)
         if not operator.system.has_inertia:
@@ -102,14 +103,12 @@ class Conditioning:
         return np.append(operator.strength.sum(axis=0), operator.weights * terms)
 
     def _has_changed(self) -> bool:
-        if self._version == self._operator.version:
+        version, self._version = self._version, self._operator.version
+        if version == self._version:
             return False
         now, then = self._strengths(), self._strength
         is_apart = np.maximum(now, then) > _CHANGE * np.minimum(now, then)
-        if anywhere(self._operator.layout.comm, is_apart.any()):
-            return True
-        self._version = self._operator.version
-        return False
+        return anywhere(self._operator.layout.comm, is_apart.any())
 
     def _sizes(self, values: Floats) -> Floats:
         return self._by_field(self._operator.layout.sizes(values))

@@ -61,14 +61,14 @@ class Iteration:
     def refine(self, rhs: Floats, values: Floats, tol: float, budget: int) -> None:
         """Correct `values` in place until they are accepted, in at most `budget` iterations."""
         operator, layout = self._operator, self._layout
-        self.count, tol = 0, tol * self._plan.share
+        self.count = 0
         # Factors for this very system need no GMRES, for as long as they gain digits quickly.
         is_plain = self._plan.is_direct and not self.is_stale
-        check = partial(measure, operator, rhs, tol=tol, known=self.sensitivity)
+        check = partial(measure, operator, rhs, tol=tol * self._plan.share, known=self.sensitivity)
         residual, excess = (rhs - operator(values), math.inf) if is_plain else check(values)
         for _ in range(_CORRECTIONS):
             sizes, before = layout.sizes(values), excess
-            accuracy = None if is_plain else min(max(_AIM / max(excess, 1), _FINEST), _ROUGHEST)
+            accuracy = 0 if is_plain else min(max(_AIM / max(excess, 1), _FINEST), _ROUGHEST)
             is_hopeless = self._correct(values, residual, accuracy, budget)
             # No correction makes a field exactly zero, and nothing else is accepted for it.
             collapsed = layout.sizes(values) < _COLLAPSE * sizes
@@ -83,22 +83,17 @@ class Iteration:
         if excess > 1:
             raise NotConverged(f"the residual stays {excess:.1e} times as large as is allowed")
         # Under the rounding of an ill-conditioned system, an error of the iteration may lie hidden.
-        if (
-            self.count > 1
-            and (self.bound(residual) > max(_POLISH, tol / self._plan.share) * sizes).any()
-        ):
+        if self.count > 1 and (self.bound(residual) > max(_POLISH, tol) * sizes).any():
             polished = values.copy()
             self._correct(polished, residual, _ROUGHEST, self.count + budget)
             values[:] = polished if check(polished)[1] <= 1 else values
 
-    def _correct(
-        self, values: Floats, residual: Floats, accuracy: float | None, budget: int
-    ) -> bool:
+    def _correct(self, values: Floats, residual: Floats, accuracy: float, budget: int) -> bool:
         """Add one correction, by GMRES if it has an `accuracy`. Says whether that fell short."""
-        if accuracy is None:
-            correction, count, is_short = self._precondition(residual), 1, False
-        else:
+        if accuracy:
             correction, count, is_short = self._gmres(residual, accuracy, budget - self.count)
+        else:
+            correction, count, is_short = self._precondition(residual), 1, False
         values += correction
         self.count += count
         return is_short

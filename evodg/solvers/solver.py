@@ -154,8 +154,6 @@ class SlabSolver:
         self._iteration, self._failures = None, plan
 
     def _advice(self, system: StageSystem, error: SolverError) -> str:
-        if not isinstance(error, Singular | NotConverged):
-            return f"The system of {_slab(system)} cannot be solved: {error}."
         if isinstance(error, Singular):
             return (
                 f"The system of {_slab(system)} is singular, or too ill-conditioned: {error}. "
@@ -182,7 +180,7 @@ class SlabSolver:
         errors, layout = self._conditioning.errors, self._layout
         if errors.max() > max(_UNCERTAIN, self._tol) and layout.comm.rank == 0:
             logger.warning(
-                "The problem is ill-conditioned: rounding may have changed the field %r by up to "
+                "The problem is ill-conditioned: rounding may have changed the field %r by about "
                 "%.0e of its largest value. Lower the penalties or contrasts, or avoid extreme "
                 "steps and cells.",
                 *(names[layout.fields.named[errors.argmax()]], errors.max()),
@@ -193,24 +191,21 @@ class SlabSolver:
         counts = np.array([self.factorisations, self.iterations])
         state = {"counts": counts, "conditioning": self._conditioning.state}
         if self._iteration:
-            slabs = self._iteration.built_for, self._operator.system
-            state |= {
-                "choice": np.array([METHODS.index(self._requested), self._failures]),
-                "failed_step": np.array(self._failed_step),
-                "slabs": np.array([(slab.start, slab.end) for slab in slabs]),
-                "renewal": np.array(astuple(self._renewal)),
-            }
+            built, last = self._iteration.built_for, self._operator.system
+            plan = [METHODS.index(self._requested), self._failures, self._failed_step]
+            state["choice"] = np.array([*plan, built.start, built.end, last.start, last.end])
+            state["renewal"] = np.array(astuple(self._renewal))
         return state
 
     def restore(self, state: State, system_for: Callable[[float, float], StageSystem]) -> None:
-        """Continue from `state`, with the factors that were in use then."""
+        """Continue from `state`, with the factors that were in use then if they can be had."""
         if "choice" in state and METHODS[int(state["choice"][0])] == self._requested:
-            self._failures, self._failed_step = int(state["choice"][1]), float(state["failed_step"])
-            built_for, last = state["slabs"].tolist()
-            self._operator.update(system_for(*built_for))
-            self._iteration = self._build()
-            if last != built_for:
-                self._operator.update(system_for(*last))
+            _, failures, self._failed_step, *slabs = state["choice"].tolist()
+            self._failures = int(failures)
+            self._operator.update(system_for(*slabs[:2]))
+            with suppress(SolverError):
+                self._iteration = self._build()
+            self._operator.update(system_for(*slabs[2:]))
             self._renewal = Renewal(*map(int, state["renewal"]))
         self.factorisations, self.iterations = map(int, state["counts"])
         self._conditioning.state[:] = state.get("conditioning", 0.0)

@@ -107,10 +107,8 @@ class Operator:
     def gross(self, values: Floats) -> Floats:
         """What each row adds up before it cancels: |K| times |values|, at their largest stage."""
         sizes, multiply = np.abs(values), self.layout.multiply
-        factors = [*[sizes.max(axis=0)] * len(self.system.matrices), *sizes]
-        terms = [
-            multiply(m.matrix, x).copy() for m, x in zip(self.magnitudes, factors, strict=False)
-        ]
+        factors = [sizes.max(axis=0)] * len(self.system.matrices) + list(sizes)
+        terms = [multiply(m.matrix, factors[i]).copy() for i, m in enumerate(self.magnitudes)]
         return np.abs(self.couplings).sum(axis=2).T @ terms
 
     def _magnitude(self, matrix: PETSc.Mat, lifetime: Lifetime) -> Magnitude:

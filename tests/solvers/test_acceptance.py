@@ -136,7 +136,7 @@ def test_what_rounding_leaves_uncertain_is_told(contrast, solver, caplog):
     else:
         (record,) = caplog.records
         assert "ill-conditioned" in record.getMessage() and record.args[0] == "T"
-        assert error < record.args[1] < 1e-9 * contrast
+        assert error / 2 < record.args[1] < 1e-11 * contrast
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
@@ -170,3 +170,41 @@ def test_a_pulse_reaches_memory_that_had_nothing_to_remember():
     )
     runs = [evodg.solve(problem, np.linspace(0, 0.6, 121), solver=s) for s in ("auto", "block")]
     assert distance(*runs) < 1e-11
+
+
+@pytest.mark.parametrize("solver", ["auto", "iterative"])
+def test_a_loud_region_does_not_hide_a_faint_one(solver):
+    """Far from a hot spot the rod is cooler by 15 decades, and as accurate as fresh factors are."""
+    rod = Rod(400)
+    rod.conductivity.x.array[:] = 3e-3
+    problem = evodg.Problem(
+        M0=rod.mass, A=rod.stiffness, initial=lambda x: np.exp(-400 * x[0] ** 2)
+    )
+    times = evodg.graded(1, 20, 2)
+    found, fresh = (evodg.solve(problem, times, solver=s).final.x.array for s in (solver, "block"))
+    faint = np.abs(fresh) > 1e-15
+    assert not faint.all()
+    np.testing.assert_allclose(found[faint], fresh[faint], rtol=1e-7)
+
+
+@pytest.mark.parametrize("start", [0, 0.7])
+def test_rounding_adds_up_and_is_told_after_a_restart(start, tmp_path, caplog):
+    """An insulated conductor is heated evenly from `start` on."""
+    rod = Rod(200)
+    rod.conductivity.x.array[:], rod.strength.value = 1e5 / 3, start
+    load = ufl.conditional(rod.time > rod.strength, 1, 0) * rod.p * ufl.dx
+    problem = evodg.Problem(M0=rod.mass, A=rod.stiffness, F=load, time=rod.time)
+    for _ in range(2):  # The second run has no step left to take.
+        caplog.clear()
+        solution = evodg.solve(problem, np.linspace(0, 1, 101), checkpoint=tmp_path / "run")
+        (told,) = (r.args[1] for r in caplog.records if "ill-conditioned" in r.getMessage())
+        assert np.abs(solution.final.x.array / (1 - start) - 1).max() < told < 1e-5
+
+
+def test_ctrl_c_inside_gmres_is_still_ctrl_c(monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Decoupled, "__call__", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        evodg.solve(first_order(), UNIFORM, solver="iterative")
