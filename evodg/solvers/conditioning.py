@@ -20,6 +20,7 @@ _ROUNDING = EPSILON / 2  # The error of rounding one number.
 _ACCEPTED = 16  # The rule of acceptance allows so many times that.
 _NEGLIGIBLE = 1e-10  # A bound for all slabs so far that is below this needs no closer look.
 _CHANGE = 10  # A field, a row or a term that has changed by this factor calls for a new estimate.
+_SOILED = 1e-8  # A penalty's rounding of this share of a row is more than the ordinary kind.
 _RESOLVED = 3  # A field that never exceeds its error so many times is zero, to rounding.
 
 
@@ -37,7 +38,7 @@ class Conditioning:
     @property
     def errors(self) -> Floats:
         """The largest error of each field, relative to its largest value."""
-        return self._worst / np.where(self._is_resolved, self._size, np.inf)
+        return self._worst * self._is_resolved * reciprocal(self._size)
 
     def observe(
         self, iteration: Iteration, rhs: Floats, values: Floats, past: Products, unit: float
@@ -93,6 +94,8 @@ class Conditioning:
                 walls, spread = np.zeros((2, layout.count + 1))
                 walls[outer] = gross[:, outer].max(axis=0)
                 np.maximum.at(spread, cells, walls[cells].max(axis=1, keepdims=True))
+                if anywhere(layout.comm, (EPSILON * spread[:-1] > _SOILED * gross.max(0)).any()):
+                    self._is_resolved[:] = True  # No field may then pass for zero.
                 gross = np.maximum(gross, spread[:-1])
         return _ROUNDING * gross
 

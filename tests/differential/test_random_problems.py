@@ -15,10 +15,10 @@ from differential.memory import KERNELS
 # Chosen to reach every path with few forms to compile. Double precision is enough for each of
 # them, so that here a warning excuses no error.
 ON_ONE_RANK = [0, 1, 5, 6, 7, 13, 15, 16, 18, 22, 23, 24, 25, 28, 31, 33, 34, 36, 42, 43]
-ON_ONE_RANK += [46, 58, 71, 165, 223, 521]
+ON_ONE_RANK += [46, 58, 71, 165, 223, 291, 318, 378, 521]
 ON_TWO_RANKS = [49, 109, 149, 229]
-# A stiff inclusion floats in these, and rounding alone moves it by more than the tolerance.
-ILL_CONDITIONED = [2, 69]
+# Rounding alone moves these by more than the tolerance, through a floating inclusion or a penalty.
+ILL_CONDITIONED = [2, 69, 635]
 
 
 @cache
