@@ -70,7 +70,7 @@ class CheckpointFile:
             failure = None
             for rank in reversed(range(self._comm.size)):
                 try:
-                    state = self._read_rank(rank, manifest["arrays"])
+                    state = self._read_rank(rank, manifest)
                 except Exception as error:
                     state, failure = {}, error
                 if rank > 0:
@@ -114,15 +114,22 @@ class CheckpointFile:
     def _write(self, manifest: dict[str, Any], own: State, others: Iterator[State]) -> None:
         with open(self._draft, "wb") as file:
             with zipfile.ZipFile(file, "w") as archive:
-                archive.writestr(_MANIFEST, json.dumps(manifest, indent=1))
+                differing = {}
                 for rank in range(self._comm.size):
-                    for name, array in (next(others) if rank else own).items():
+                    state = next(others) if rank else own
+                    # Nodes that round differently may hold their pasts in different ways.
+                    if list(state) != manifest["arrays"]:
+                        differing[str(rank)] = list(state)
+                    for name, array in state.items():
                         with archive.open(f"{rank}/{name}.npy", "w", force_zip64=True) as entry:
                             np.lib.format.write_array(entry, array, allow_pickle=False)
+                manifest = manifest | {"arrays_of_rank": differing}
+                archive.writestr(_MANIFEST, json.dumps(manifest, indent=1))
             file.flush()
             os.fsync(file.fileno())
 
-    def _read_rank(self, rank: int, names: list[str]) -> State:
+    def _read_rank(self, rank: int, manifest: dict[str, Any]) -> State:
+        names = manifest.get("arrays_of_rank", {}).get(str(rank), manifest["arrays"])
         with zipfile.ZipFile(self.path) as archive:
             # Reading an entry whole is what checks its CRC.
             return {

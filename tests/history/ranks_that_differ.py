@@ -1,0 +1,24 @@
+"""A run whose second rank finds no exponentials, as other rounding may make it, is resumed."""
+
+import sys
+
+from mpi4py import MPI
+
+import numpy as np
+from small_problems import Scalar
+
+import evodg
+from evodg.history.exponentials import Exponentials
+
+if __name__ == "__main__":
+    comm = MPI.COMM_WORLD
+    if comm.rank == 1:
+        Exponentials.reach = lambda self, shortest: False
+    rod, times = Scalar(8, comm), np.linspace(0, 1, 61)
+    problem = evodg.Problem(M1=rod.mass(), memory=rod.caputo(0.5), initial=1)
+    options = {"q": 2, "history": "fast"}
+    evodg.solve(problem, times[:41], checkpoint=sys.argv[1], **options)
+    resumed = evodg.solve(problem, times, checkpoint=sys.argv[1], **options)
+    unbroken = evodg.solve(problem, times, **options)
+    np.testing.assert_allclose(resumed.final.x.array, unbroken.final.x.array, rtol=1e-10)
+    print(comm.allgather(resumed.stats.history_methods[0]))
