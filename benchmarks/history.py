@@ -47,7 +47,8 @@ def step_seconds(history, steps, every=1):
 
 
 def history_alone(kernel, steps):
-    return step_seconds(FastHistory([kernel], Q, UNKNOWNS, (0.0, 1.0), TOL), steps)
+    grid = np.linspace(0, 1, steps + 1)
+    return step_seconds(FastHistory([kernel], Q, UNKNOWNS, (0.0, 1.0), TOL, grid=grid), steps)
 
 
 def whole_run(kernel, steps):

@@ -18,6 +18,13 @@ class History(Protocol):
     def vectors(self) -> int:
         """How many vectors as long as U it holds."""
 
+    @property
+    def miss(self) -> float:
+        """By what share of its size a kernel has turned out to differ from what was compressed."""
+
+    def own_moments(self, k: int, interval: Interval) -> Floats:
+        """Kernel k's moments from the slab's start to each stage, as [stage, degree]."""
+
     def evaluate(self, interval: Interval, offsets: Floats) -> Floats:
         """H at `interval.start + offsets`, as [kernel, offset, dof]. Leaves no trace."""
 

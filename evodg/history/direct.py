@@ -8,33 +8,63 @@ from evodg.history.increments import WIDE, Increment, difference, moments_at, of
 from evodg.history.rows import Rows
 from evodg.kernels.base import BaseKernel
 from evodg.kernels.quadrature import Pieces
+from evodg.kernels.scanning.confined import EXPECTED_STEPS, Confined, Span
+from evodg.kernels.scanning.survey import GAPS
 from evodg.runtime.arrays import Floats, Indices, Mask, State
 from evodg.temporal.interval import Interval, rounding
+
+# Slabs far wider than the present step are sampled as finely as it, up to this many times in all.
+_MOST_SAMPLES = 2**13
 
 
 class DirectHistory:
     """Keeps q + 1 Legendre coefficients for each slab. M steps cost O(M²).
 
-    `horizon` is the final time: no kernel is evaluated at a lag that the run does not reach.
+    No kernel is sampled before the first slab, or after the time `horizon`. Room is made for
+    `steps` slabs. The `grid`, if it is known, says how narrow a kernel's features may be.
     """
 
     method = "direct"
+    miss = 0.0
 
     def __init__(
-        self, kernels: Sequence[BaseKernel], q: int, size: int, horizon: float, steps: int = 0
+        self,
+        kernels: Sequence[BaseKernel],
+        q: int,
+        size: int,
+        horizon: float,
+        steps: int = 0,
+        *,
+        grid: Floats | None = None,
     ) -> None:
-        self.kernels = tuple(kernels)
         self.q = q
         self.size = size
         self.horizon = horizon
+        self.kernels: tuple[Confined, ...] = ()  # once the start is known
         self.ends = np.empty(0)
         self.widths = np.empty(0)
+        self._given, self._grid = tuple(kernels), grid
         self._rows = Rows(size, steps * (q + 1))
-        self._tables = [_LagTable(k, q) if k.is_convolution else None for k in self.kernels]
+        self._tables: list[_LagTable | None] = []
+        self._accepted = 0
 
     @property
     def vectors(self) -> int:
         return self._rows.count
+
+    @property
+    def span(self) -> Span:
+        return self.kernels[0].span
+
+    def begin(self, start: float) -> None:
+        """Let the past begin at `start`, unless it has begun."""
+        if not self.kernels:
+            self._confine(start)
+
+    def own_moments(self, k: int, interval: Interval) -> Floats:
+        self.begin(interval.start)
+        t = interval.times
+        return self.kernels[k].moments(Pieces(t, t, np.zeros_like(t), interval.offsets), self.q)
 
     def evaluate(self, interval: Interval, offsets: Floats) -> Floats:
         slabs, kernels = self._slabs(interval), range(len(self.kernels))
@@ -57,6 +87,10 @@ class DirectHistory:
         return Increment(self._rows.combine(change), noise.sum(axis=1))
 
     def accept(self, interval: Interval, stages: Floats) -> None:
+        self.begin(interval.start)
+        self._accepted += 1
+        if self._accepted > self.span.steps:
+            self._confine(self.span.start)
         self.ends = np.append(self.ends, interval.end)
         self.widths = np.append(self.widths, interval.length)
         self._rows.append(interval.rule.to_legendre[-1] @ stages)
@@ -72,16 +106,39 @@ class DirectHistory:
         self._rows.replace(first * (self.q + 1), last * (self.q + 1))
 
     def state(self) -> State:
-        return {"ends": self.ends, "widths": self.widths, "coefficients": self._rows.matrix}
+        state = {"ends": self.ends, "widths": self.widths, "coefficients": self._rows.matrix}
+        if self.kernels:
+            state |= {"start": np.array(self.span.start), "accepted": np.array(self._accepted)}
+        return state
 
     def restore(self, state: State) -> None:
         self.ends, self.widths = state["ends"], state["widths"]
         self._rows.replace(0, self.vectors, state["coefficients"])
+        self._accepted = int(state.get("accepted", len(self.ends)))
+        if self.kernels:
+            self._confine(self.span.start)
+        elif len(self.ends):
+            self._confine(float(state.get("start", self.ends[0] - self.widths[0])))
+
+    def _confine(self, start: float) -> None:
+        """Scan the kernels for more steps than the run has taken."""
+        steps = EXPECTED_STEPS
+        while steps < self._accepted:
+            steps *= 4
+        span = Span(start, self.horizon, self._grid, steps)
+        self.kernels = tuple(Confined(kernel, span) for kernel in self._given)
+        self._tables = [_LagTable(k, self.q) if k.is_convolution else None for k in self.kernels]
 
     def _slabs(self, interval: Interval) -> Pieces:
         """The past, as seen from the start of `interval`."""
+        self.begin(interval.start)
         now = np.full_like(self.ends, interval.start)
-        return Pieces(now, self.ends, now - self.ends, self.widths)
+        slabs = Pieces(now, self.ends, now - self.ends, self.widths)
+        past = interval.end - self.span.start
+        panel = GAPS * max(interval.length, past / _MOST_SAMPLES)
+        if self.widths.max(initial=0.0) <= panel:
+            return slabs
+        return slabs._replace(cuts=np.arange(panel, past, panel))
 
     def _moments(self, k: int, slabs: Pieces, interval: Interval, offsets: Floats) -> Floats:
         """The moments of kernel k, as [offset, slab, degree]."""

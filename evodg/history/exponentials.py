@@ -12,6 +12,7 @@ from evodg.kernels.compression import (
     decays,
     fit_exponentials,
     lifetime,
+    misfit,
     ridge,
     spacings,
 )
@@ -29,10 +30,11 @@ class Exponentials:
 
     method = "exponentials"
 
-    def __init__(self, recent: DirectHistory, start: float, tol: float) -> None:
+    def __init__(self, recent: DirectHistory, tol: float) -> None:
         self.rows = Rows(recent.size)
+        self.miss = 0.0
         self._recent = recent
-        self._start = self._end = start
+        self._start = self._end = recent.span.start
         self._tol = tol
         self._sum = ExponentialSum(np.empty(0), np.empty((len(recent.kernels), 0)))
         self._spacings = spacings(tol)
@@ -79,6 +81,13 @@ class Exponentials:
             dgemm(1.0, recent.coefficients(0, count).T, gains, 1.0, states.T, overwrite_c=True)
         self._end = ends[-1]
         recent.forget(0, count)
+
+    def review(self, now: float) -> None:
+        """Hold the fit against a finer scan of the kernels. If it fails, take no more slabs."""
+        if np.isfinite(self._shortest):
+            self.miss = misfit(self._recent.kernels, self._sum, self._shortest, self._tol)
+        if self.miss:
+            self._shortest = self._unreachable = np.inf
 
     def reach(self, shortest: float) -> bool:
         """Fit the kernels from the lag `shortest` to the horizon, if they allow it."""
@@ -127,7 +136,8 @@ class Exponentials:
         self._sum = ExponentialSum(state["rates"], state["weights"])
         self._end, self._spacings = float(state["end"]), [float(state["spacing"])]
         self._shortest, self._unreachable = float(state["shortest"]), float(state["unreachable"])
-        if self._recent.horizon > state["horizon"] and not self.reach(self._shortest):
+        is_longer = self._recent.horizon > state["horizon"]
+        if is_longer and not (np.isfinite(self._shortest) and self.reach(self._shortest)):
             raise KernelError(
                 f"The past was compressed for times up to {state['horizon']:g}, and the kernel "
                 f"is of another shape on the way to {self._recent.horizon:g}."

@@ -16,6 +16,7 @@ from evodg.history.direct import DirectHistory
 from evodg.history.increments import Increment, by_interpolation
 from evodg.history.rows import Rows
 from evodg.history.smoothness import TAIL, PanelRule, Smoothness
+from evodg.kernels.compression import LEEWAY
 from evodg.kernels.quadrature import Pieces
 from evodg.runtime.arrays import Floats, Indices, State
 from evodg.temporal.interval import Interval
@@ -36,12 +37,13 @@ class Panels:
 
     method = "panels"
 
-    def __init__(self, recent: DirectHistory, start: float, tol: float) -> None:
+    def __init__(self, recent: DirectHistory, tol: float) -> None:
         self.rows = Rows(recent.size)
+        self.miss = 0.0
         self._recent = recent
         self._tol = tol
         self._rule = PanelRule(tol)
-        self._tests = [Smoothness(kernel, start, recent.horizon, tol) for kernel in recent.kernels]
+        self._tests = [Smoothness(kernel, tol) for kernel in recent.kernels]
         self._floors = np.zeros(len(recent.kernels))
         self._batches: list[_Stretch] = []
         self._panels: list[_Stretch] = []
@@ -78,17 +80,16 @@ class Panels:
         t = interval.at(offsets)[..., None]
         values = self._recent.kernels[k].sample(t, ends - depths, lags)
         # The scan saw only samples of the future, so each use is checked as well.
-        with np.errstate(all="ignore"):
-            size = np.maximum(np.abs(values).max(axis=-1), self._floors[k])
-            smooth = np.abs(values @ self._rule.tail).max(axis=-1) < 10 * TAIL * self._tol * size
-        smooth |= (offsets < 0) | (offsets > interval.length)
-        if not smooth.all():
-            panel = self._panels[which[np.argmin(smooth.all(axis=0))]]
+        used = values[(offsets >= 0).all(axis=1) & (offsets <= interval.length).all(axis=1)]
+        if not np.isfinite(used).all():
             raise KernelError(
-                f"The fast history cannot reach tol at t = {interval.end:g}: the kernel has a "
-                f"narrow feature, or is not finite, between s = {panel.start:g} and "
-                f'{panel.end:g}, which was smooth when it was compressed. Use history="direct".'
+                f"The kernel is not finite in the step to t = {interval.end:g}, for some s before "
+                f"{ends.max():g}. It must be finite for all s < t."
             )
+        size = np.maximum(np.abs(used).max(axis=-1), self._floors[k])
+        misfit = (np.abs(used @ self._rule.tail).max(axis=-1) / size).max(initial=0.0)
+        if misfit > LEEWAY * TAIL * self._tol:
+            self.miss = max(self.miss, misfit)
         return values
 
     def absorb(self, start: float, end: float, now: float) -> None:
@@ -97,26 +98,59 @@ class Panels:
         self._batches.append(_Stretch(start, end))
         waiting = []
         for batch in self._batches:
-            if self._ready(batch, (batch.start + batch.end) / 2, batch.end, now):
+            if batch.retry < now and self._ready(batch, batch.end, now, *self._checks(batch)):
                 self._compress(batch)
             else:
                 waiting.append(batch)
         self._batches = waiting
         for m in reversed(range(len(self._panels) - 1)):
             early, late = self._panels[m : m + 2]
-            if early.end == late.start and self._ready(early, early.end, late.end, now):
-                self._merge(m)
+            if early.end == late.start and early.retry < now:
+                checks = self._rule.halves((early.end - early.start) / (late.end - early.start))
+                if self._ready(early, late.end, now, checks[1::2], self._recent.widths[-1]):
+                    self._merge(m)
 
-    def _ready(self, stretch: _Stretch, middle: float, end: float, now: float) -> bool:
+    def review(self, now: float) -> None:
+        """Hold the panels against a finer scan of the kernels."""
+        self._tests = [Smoothness(kernel, self._tol) for kernel in self._recent.kernels]
+        if self._first_rough(now):
+            self.miss = 1.0
+
+    def _ready(
+        self, stretch: _Stretch, end: float, now: float, checks: Floats, step: float
+    ) -> bool:
         """Whether one panel from the start of `stretch` to `end` serves all kernels from now on."""
+        ends = np.array([stretch.start, end])
         for test, floor in zip(self._tests, self._floors, strict=True):
             if stretch.retry < now:
-                stretch.retry = test.rough_until(np.array([stretch.start, middle, end]), now, floor)
+                stretch.retry = test.rough_until(ends, checks, now, step, floor)
         return stretch.retry < now
+
+    def _checks(self, batch: _Stretch) -> tuple[Floats, float]:
+        """Places in the batch that no feature as wide as a slab avoids, and the shortest step."""
+        first, last = self._slabs(batch)
+        ends, widths = self._recent.ends[first:last, None], self._recent.widths[first:last, None]
+        own = 1 - (batch.end - ends + widths * [0.25, 0.75]) / (batch.end - batch.start)
+        return np.append(own, self._rule.halves(0.5)[1::4]), min(
+            widths.min(), self._recent.widths[-1]
+        )
+
+    def _first_rough(self, now: float) -> _Stretch | None:
+        """A panel that does not serve all kernels from `now` on."""
+        checks, step = self._rule.halves(0.5)[1::2], self._recent.widths[-1]
+        for panel in self._panels:
+            ends = np.array([panel.start, panel.end])
+            for test, floor in zip(self._tests, self._floors, strict=True):
+                if test.rough_until(ends, checks, now, step, floor, LEEWAY) >= now:
+                    return panel
+        return None
+
+    def _slabs(self, batch: _Stretch) -> list[int]:
+        return np.searchsorted(self._recent.ends, [batch.start, batch.end], side="right").tolist()
 
     def _compress(self, batch: _Stretch) -> None:
         recent, count = self._recent, len(self._rule.nodes)
-        first, last = np.searchsorted(recent.ends, [batch.start, batch.end], side="right").tolist()
+        first, last = self._slabs(batch)
         ends, widths = recent.ends[first:last, None], recent.widths[first:last, None]
         points, weights = gauss((count + recent.q) // 2 + 1)
         x = 1 - (batch.end - ends + widths * (1 - points)) / (batch.end - batch.start)
@@ -149,11 +183,8 @@ class Panels:
         self._batches = [_Stretch(*row) for row in state["batches"]]
         self._floors = state["floors"]
         checked = float(state["horizon"])
-        if self._recent.horizon > checked:
-            for panel in self._panels:
-                middle = (panel.start + panel.end) / 2
-                if not self._ready(_Stretch(panel.start, middle), middle, panel.end, checked):
-                    raise KernelError(
-                        f"The past was compressed for times up to {checked:g}, and after that the "
-                        f"kernel is not smooth between s = {panel.start:g} and {panel.end:g}."
-                    )
+        if self._recent.horizon > checked and (panel := self._first_rough(checked)):
+            raise KernelError(
+                f"The past was compressed for times up to {checked:g}, and after that the "
+                f"kernel is not smooth between s = {panel.start:g} and {panel.end:g}."
+            )

@@ -1,18 +1,27 @@
 """Whether a kernel is close to a polynomial in s on a stretch of the past, from now on."""
 
 import math
+from functools import partial
 
 import numpy as np
 
-from evodg.kernels.base import BaseKernel
+from evodg.kernels.scanning.confined import BANDS, Confined
+from evodg.kernels.scanning.survey import GAPS
 from evodg.runtime.arrays import Floats, Mask
+from evodg.temporal.interval import rounding
 from evodg.temporal.legendre import lobatto
 
 # The last two coefficients of an interpolant exceed its error by about this factor.
 TAIL = 30.0
 
-_SURVEY_LAGS = 8192
-_MAX_SCAN_PANELS = 4096
+# A scan takes so many pieces of time at once, and gives up for now after so many in all.
+_PIECES_AT_ONCE, _MOST_PIECES = 64, 4096
+# At this `tol` a rule has nodes as close as those of a survey.
+_SURVEY_TOL = 1e-10
+# The samples for a stretch's own lines, if its edges need fewer.
+_OWN_SAMPLES = 2**12
+# What is smooth over the lag divided by this cannot hide from the samples in time.
+_VISIBLE = 16
 
 
 class PanelRule:
@@ -41,90 +50,104 @@ class PanelRule:
 
 
 class Smoothness:
-    """Tests one kernel, on the span (start, horizon), against its own values."""
+    """Tests one kernel against its own values, up to the end of its span."""
 
-    def __init__(self, kernel: BaseKernel, start: float, horizon: float, tol: float) -> None:
-        self._kernel = kernel
-        self._start, self._horizon = start, horizon
+    def __init__(self, kernel: Confined, tol: float) -> None:
+        self._kernel, self._span = kernel, kernel.span
         self._tol = tol
-        self._rule = PanelRule(tol)
-        self._features = self._survey()
+        self._rule, self._in_time = PanelRule(tol), PanelRule(min(tol, _SURVEY_TOL))
 
     def floor(self, now: float, shortest: float) -> float:
         """A size below which the kernel's values add little to the memory that it has by now."""
-        lags = np.geomspace(shortest, now - self._start, 48)
+        lags = np.geomspace(shortest, now - self._span.start, 48)
         values = np.abs(self._kernel.sample(np.array(now), now - lags, lags))
         values[~np.isfinite(values)] = 0.0
-        mass = np.minimum(values[1:], values[:-1]) @ np.diff(lags) + values[0] * shortest
-        return max(mass / (self._horizon - self._start), 1e-290)
+        lower = np.minimum(values[1:], values[:-1])
+        return max((lower @ np.diff(lags) + lower[0] * shortest) / self._span.length, 1e-290)
 
-    def rough_until(self, edges: Floats, now: float, floor: float) -> float:
-        """A time before which one panel cannot replace the two between `edges`; or −∞.
+    def rough_until(
+        self, ends: Floats, checks: Floats, now: float, step: float, floor: float, leeway: float = 1
+    ) -> float:
+        """A time before which no panel can stand for the stretch between `ends`; or −∞.
 
-        The kernel's interpolant is compared with its values at the nodes of the two. Time is
-        scanned up to the horizon, and more finely wherever a kink or a wave could slip between
-        the samples.
+        The kernel's interpolant is compared with its values at `checks`, which lie in (0, 1). Time
+        is scanned back from the horizon, and more finely wherever a survey has found a feature or
+        a kink could slip between the samples. `step` is the shortest nearby.
         """
-        end, width = edges[2], edges[2] - edges[0]
-        children = self._rule.halves((edges[1] - edges[0]) / width)
-        nearest, farthest = now - end, self._horizon - end
+        end, width = ends[1], ends[1] - ends[0]
+        # A run's lags are rounded, and may lie on either side of a jump at the first or the last.
+        slack = rounding(self._span.start, now)
+        nearest = max(now - end - slack, (now - end) / 2)
+        farthest = self._span.end - end + rounding(self._span.start, self._span.end)
+        compare = partial(self._compare, end, width, floor, leeway * self._tol)
         for gap in (nearest, farthest):
             # A feature that neither enters nor leaves the panel meets no node by itself.
-            features = 1 - (self._features - gap) / width
-            checks = np.append(children, features[(features > 0) & (features < 1)])
-            if self._compare(end, width, np.array([gap]), checks, floor)[2].any():
+            within = self._lags_within(gap, width)
+            if compare(np.array([gap]), np.append(checks, within))[2].any():
                 return now + max(nearest, width) / 4
         tripling = np.geomspace(nearest, farthest, 2 + int(math.log(farthest / nearest, 3)))
-        inside = (self._features > nearest) & (self._features < farthest)
-        cuts = np.union1d(tripling, self._features[inside])
-        low, size, latest = cuts[:-1], np.diff(cuts), -np.inf
-        while len(low):
-            if len(low) > _MAX_SCAN_PANELS:
-                return end + low[len(low) // 2]
-            gaps = low[:, None] + size[:, None] * self._rule.nodes
-            own, allowed, rough = self._compare(end, width, gaps, children[1::2], floor)
+        cuts = np.append(self._kernel.cuts, self._cuts_in_time(ends, now, step) - end)
+        cuts = np.union1d(tripling, cuts[(cuts > nearest) & (cuts < farthest)])
+        pieces, latest = np.column_stack([cuts[:-1], np.diff(cuts)]), -np.inf
+        for _ in range(_MOST_PIECES // _PIECES_AT_ONCE):
+            pieces, (low, size) = pieces[:-_PIECES_AT_ONCE], pieces[-_PIECES_AT_ONCE:].T
+            gaps = low[:, None] + size[:, None] * self._in_time.nodes
+            own, allowed, rough = compare(gaps, checks)
             latest = float(gaps[rough].max(initial=latest))
             with np.errstate(all="ignore"):
-                in_time = np.abs(own.transpose(0, 2, 1) @ self._rule.tail).max(axis=(1, 2))
-            again = (in_time > TAIL * allowed.max(axis=1)) & (size > 2 * width)
-            again &= low + size > latest
-            low = (low[again, None] + size[again, None] * np.arange(4) / 4).ravel()
-            size = np.repeat(size[again] / 4, 4)
-        return end + latest
+                tails = np.abs(own.transpose(0, 2, 1) @ self._in_time.tail).max(axis=(1, 2))
+            again = (tails > TAIL * allowed.max(axis=1)) & (size > 2 * width)
+            quarters = low[again, None] + size[again, None] * np.arange(4) / 4
+            finer = np.column_stack([quarters.ravel(), np.repeat(size[again] / 4, 4)])
+            pieces = np.vstack([pieces, finer])
+            pieces = pieces[pieces.sum(axis=1) > latest]
+            if len(pieces) == 0:
+                return latest if np.isinf(latest) else max(now, end + latest)
+        return max(now, end + pieces[-1, 0])
+
+    def _lags_within(self, gap: float, width: float) -> Floats:
+        """The places in the panel at which to see the features of convolutions, after `gap`."""
+        first, last = np.searchsorted(self._kernel.cuts, [gap, gap + width])
+        if first == last:
+            return np.empty(0)
+        return 1 - (self._kernel.telling_lags(gap, gap + width) - gap) / width
+
+    def _cuts_in_time(self, ends: Floats, now: float, step: float) -> Floats:
+        """The times at which a kernel of two variables has features on the stretch, or near it."""
+        kernel, span = self._kernel, self._span
+        if kernel.is_convolution:
+            return np.empty(0)
+        first, last = np.minimum(BANDS * span.share(ends), BANDS - 1).astype(int)
+        # A survey leaves out its first leaf, and sees little in the next: so the stretch's own
+        # reaches well beyond the start of the bands', and has a cut after its first.
+        leaf = GAPS * span.spacing()
+        beyond = min(float(span.time((last + 1.5) / BANDS)) + 4 * leaf, span.end)
+        cuts, scans = [ends[1:] + min(GAPS * step, leaf)], [(ends[1], beyond, step)]
+        for sources, own in map(kernel.band, range(first, last + 1)):
+            cuts.append(own)
+            # A narrow ridge that crosses a line of the band passes here a little sooner or later.
+            wide = np.maximum((own[1:] - sources[-1]) / _VISIBLE, 2 * leaf)
+            narrow, margin = own[1:][np.diff(own) < wide], 2 * np.ptp(sources)
+            if len(narrow):
+                since = max(ends[1], narrow[0] - margin - 3 * leaf)
+                scans.append((since, min(narrow[-1] + margin, span.end), span.spacing()))
+        for since, until, finest in scans:
+            if until > now:
+                sources = kernel.sources(ends, since, until, _OWN_SAMPLES)
+                cuts.append(kernel.cuts_between(sources, since, until, finest))
+        return np.concatenate(cuts)
 
     def _compare(
-        self, end: float, width: float, gaps: Floats, checks: Floats, floor: float
+        self, end: float, width: float, floor: float, tol: float, gaps: Floats, checks: Floats
     ) -> tuple[Floats, Floats, Mask]:
         """At each time end + gap: the values at the nodes, the error allowed, and if it is more."""
         depths, count = width * (1 - np.append(self._rule.nodes, checks)), len(self._rule.nodes)
-        t = np.minimum(end + gaps, self._horizon)[..., None]
-        values = self._kernel.sample(t, end - depths, gaps[..., None] + depths)
+        values = self._kernel.sample(
+            (end + gaps)[..., None], end - depths, gaps[..., None] + depths
+        )
         own = values[..., :count]
         with np.errstate(all="ignore"):
-            allowed = self._tol * np.maximum(np.abs(own).max(axis=-1), floor)
+            allowed = tol * np.maximum(np.abs(own).max(axis=-1), floor)
             error = np.abs(own @ self._rule.basis(checks).T - values[..., count:]).max(axis=-1)
             error = np.maximum(error, np.abs(own @ self._rule.tail).max(axis=-1) / TAIL)
         return own, allowed, ~(error < allowed)
-
-    def _survey(self) -> Floats:
-        """Lags that cut the kernel into smooth pieces, so that no scan steps over a narrow bump."""
-        span = self._horizon - self._start
-
-        def at(lags: Floats) -> Floats:
-            return self._kernel.sample(np.array(self._horizon), self._horizon - lags, lags)
-
-        dense = at(span * (np.arange(_SURVEY_LAGS) + 0.5) / _SURVEY_LAGS)
-        floor = np.abs(dense[np.isfinite(dense)]).sum() / _SURVEY_LAGS
-        cuts, pieces, count = [], np.arange(1, 2), 2
-        while count <= _SURVEY_LAGS // 32:
-            samples = dense.reshape(count, -1)[pieces]
-            inside = (np.arange(samples.shape[1]) + 0.5) / samples.shape[1]
-            own = at(span * (pieces[:, None] + self._rule.nodes) / count)
-            with np.errstate(all="ignore"):
-                error = np.abs(own @ self._rule.basis(inside).T - samples).max(axis=1)
-                allowed = TAIL * self._tol * np.maximum(np.abs(own).max(axis=1), floor)
-                rough = pieces[~(error <= allowed)]
-            cuts.append(span * (rough[:, None] + [0, 0.5, 1]).ravel() / count)
-            # The piece at lag zero is always halved; a scan works its way out from there too.
-            pieces, count = np.concatenate([[1], 2 * rough, 2 * rough + 1]), 2 * count
-        return np.unique(np.concatenate(cuts))

@@ -14,12 +14,15 @@ from scipy.linalg import lstsq
 
 from evodg.kernels.base import BaseKernel
 from evodg.kernels.quadrature import Pieces
+from evodg.kernels.scanning.confined import Confined
 from evodg.runtime.arrays import Floats
 from evodg.temporal.legendre import lobatto
 
 # A longer Prony series takes fewer states when it is fitted like any other kernel.
 _MAX_EXACT_TERMS = 48
 _MAX_RATES = 1500
+# What has met `tol` at some samples is a miss at others only beyond this multiple.
+LEEWAY = 10
 
 
 class ExponentialSum(NamedTuple):
@@ -44,7 +47,7 @@ def lifetime(tol: float) -> float:
 
 
 def fit_exponentials(
-    kernels: Sequence[BaseKernel], shortest: float, longest: float, spacing: float, tol: float
+    kernels: Sequence[Confined], shortest: float, longest: float, spacing: float, tol: float
 ) -> ExponentialSum | None:
     """A sum that is within `tol` of each kernel from the lag `shortest` to `longest`, or None.
 
@@ -60,9 +63,11 @@ def fit_exponentials(
         return None
     rates = np.unique(np.concatenate([ladder, *(own for _, own, _ in known)]))
     weights = np.zeros((len(kernels), len(rates)))
-    lags = _check_lags(shortest, longest, spacing)
+    # These lags are close enough to show the wiggles of a fit.
+    wiggles = np.geomspace(shortest, longest, 32 + int(8 * np.log(longest / shortest) / spacing))
     for kernel, row, (exact, own, complete) in zip(kernels, weights, known, strict=True):
         np.add.at(row, np.searchsorted(rates, own), exact)
+        lags = np.union1d(wiggles, kernel.telling_lags(shortest, longest))
         values = kernel.sample(lags, np.zeros_like(lags), lags)
         if not np.isfinite(values).all():
             return None
@@ -83,6 +88,17 @@ def fit_exponentials(
         if not _holds(rates, row, lags, values, tol * scale, lifetime(tol)):
             return None
     return ExponentialSum(rates, weights)
+
+
+def misfit(kernels: Sequence[Confined], fit: ExponentialSum, shortest: float, tol: float) -> float:
+    """The largest error of `fit`, measured as when it was made; or zero if that is about `tol`."""
+    worst = 0.0
+    for kernel, weights in zip(kernels, fit.weights, strict=True):
+        lags = kernel.telling_lags(shortest, kernel.span.length)
+        values = kernel.sample(lags, np.zeros_like(lags), lags)
+        errors = np.abs(decays(lags, fit.rates) @ weights - values)
+        worst = max(worst, np.nan_to_num(errors / _running_mean(kernel, lags, values), nan=1).max())
+    return worst if worst > LEEWAY * tol else 0.0
 
 
 def decays(lags: Floats, rates: Floats) -> Floats:
@@ -108,13 +124,6 @@ def _known_terms(kernel: BaseKernel, fastest: float) -> tuple[Floats, Floats, bo
     if alive.sum() > _MAX_EXACT_TERMS:
         return weights[:0], rates[:0], False
     return weights[alive], rates[alive], len(series) == len(kernel.parts)
-
-
-def _check_lags(shortest: float, longest: float, spacing: float) -> Floats:
-    """Lags close enough to show the wiggles of a fit, and any feature as wide as a step."""
-    geometric = np.geomspace(shortest, longest, 32 + int(8 * np.log(longest / shortest) / spacing))
-    uniform = np.linspace(shortest, longest, int(np.clip(4 * longest / shortest, 1024, 8192)))
-    return np.union1d(geometric, uniform)
 
 
 def _running_mean(kernel: BaseKernel, lags: Floats, values: Floats) -> Floats:

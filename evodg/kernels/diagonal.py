@@ -21,6 +21,8 @@ TO_LEGENDRE = np.linalg.inv(legendre(NODES, len(NODES) - 1))
 WEIGHTS = TO_LEGENDRE[0]
 
 _LOWEST_LEVEL = -960
+# A `Kernel` is extrapolated from so many halving panels: more where the past has room for them.
+_FEWEST_LEVELS, _MOST_LEVELS = 12, 36
 
 
 class Core(NamedTuple):
@@ -71,17 +73,36 @@ def _mass_below(of_lag: Callable[[Floats], Floats], level: int) -> tuple[float, 
     return mass[0], _order(values[0, -1] * 2 * lows[0], mass)[0]
 
 
-def core_of_kernel(sample: Callable[[Floats, Floats], Floats], t: Floats, past: Floats) -> Core:
-    """The cores at the times t of `sample(t, s)`, which exists at least for t − s ≤ `past`."""
-    cut = 2**BITS * np.spacing(np.maximum(np.abs(t), past))
+def core_of_kernel(
+    sample: Callable[[Floats, Floats], Floats], t: Floats, width: Floats, start: float
+) -> Core:
+    """The cores of pieces of these widths at the times t, from `sample(t, s)` for s > `start`."""
+    cut = 2**BITS * np.spacing(np.maximum(np.abs(t), width))
     if len(t) == 0:
         return Core(cut, cut, cut)
+    later = np.maximum(t, start + 2 ** (_FEWEST_LEVELS + 1) * cut)
+    core = _extrapolated(sample, later, cut, start)
+    if (later == t).all():
+        return core
+    # Just after the start there is no room to sample. The shape is that of a moment later, and
+    # the size is found at the smallest lag.
+    lag = np.spacing(np.maximum(np.abs(t), np.abs(later)))
+    t = np.maximum(t, start + lag)
+    with np.errstate(all="ignore"):
+        size = sample(t, np.maximum(t - lag, start)) / sample(later, later - lag)
+    return core._replace(mass=np.where(np.isfinite(size), size, 1.0) * core.mass)
+
+
+def _extrapolated(
+    sample: Callable[[Floats, Floats], Floats], t: Floats, cut: Floats, start: float
+) -> Core:
+    levels = min(int(np.log2((t - start) / cut).min()) - 1, _MOST_LEVELS)
     # Most kernels are a plain power this close to the diagonal, and a few panels show it.
     lows, values = _ladder(sample, t, cut, 6)
     mass = _geometric_remainder(values @ WEIGHTS * lows)
     if np.isfinite(mass).all():
         return Core(cut, mass, _order(values[:, -1, 0] * cut, mass))
-    lows, values = _ladder(sample, t, cut, 36)
+    lows, values = _ladder(sample, t, cut, levels)
     weighted = values * (1 + NODES) * (lows / cut[:, None])[:, :, None]
     mass, moment = _remainder(np.vstack(np.stack([values, weighted]) @ WEIGHTS * lows)).reshape(
         2, -1

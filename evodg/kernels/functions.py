@@ -13,6 +13,7 @@ from evodg.kernels.base import BaseKernel, LagKernel, evaluate
 from evodg.kernels.diagonal import core_of_kernel
 from evodg.kernels.quadrature import Pieces, integrate
 from evodg.runtime.arrays import Floats, Indices
+from evodg.temporal.interval import ROUNDING
 from evodg.temporal.legendre import gauss, legendre, projection
 
 # At lags below this share of t, the rounding of t − s would show in the moments.
@@ -61,13 +62,14 @@ class Kernel(BaseKernel):
         # A piece that is singular at s = 0 is halved. Its early half is a convolution's piece on
         # the diagonal, mirrored.
         halved = pieces._replace(width=np.where(singular, pieces.width / 2, pieces.width))
-        moments = self._integrate(halved, degree)
+        moments = self._integrate(halved._replace(start=0.0), degree)
         points, _ = gauss(degree + 1)
         late = projection(degree) @ legendre((1 + points) / 2, degree)
         early = projection(degree) @ legendre((1 - points) / 2, degree)
         for m in np.flatnonzero(singular):
             mirror = Convolution(partial(self._at_time, pieces.t[m]))
-            half = halved.take(slice(m, m + 1))._replace(lag=np.zeros(1))
+            half = halved.take(slice(m, m + 1))
+            half = half._replace(lag=np.zeros(1), cuts=pieces.t[m] - pieces.cuts[::-1])
             moments[m] = moments[m] @ late + mirror.moments(half, degree)[0] @ early
         return moments
 
@@ -75,23 +77,23 @@ class Kernel(BaseKernel):
         return self.f(np.full_like(s, t), s)
 
     def _integrate(self, pieces: Pieces, degree: int) -> Floats:
-        diagonal = pieces.lag == 0
+        diagonal, f = pieces.lag == 0, partial(evaluate, self.f)
+        if (start := pieces.start) is None:
+            slack = ROUNDING * np.spacing(np.abs(pieces.end) + pieces.width)
+            start = (pieces.end - pieces.width + slack).min(initial=np.inf)
         return integrate(
             pieces,
             degree,
-            partial(self._sample_panels, pieces),
-            core=core_of_kernel(
-                partial(evaluate, self.f), pieces.t[diagonal], pieces.width[diagonal]
-            ),
+            partial(self._sample_panels, pieces, start),
+            core=core_of_kernel(f, pieces.t[diagonal], pieces.width[diagonal], start),
             blur=np.abs(pieces.end),
             tolerance=1e-12,
         )
 
-    def _sample_panels(self, pieces: Pieces, which: Indices, u: Floats) -> Floats:
+    def _sample_panels(self, pieces: Pieces, start: float, which: Indices, u: Floats) -> Floats:
         t, end = pieces.t[which, None], pieces.end[which, None]
-        # Rounding must take s neither to the diagonal nor below zero, where f may not exist.
-        s = np.minimum(end - u, np.nextafter(t, -np.inf))
-        s[(s < 0) & (s > -1e-9 * end)] = 0.0
+        # Rounding must take s neither to the diagonal nor before the start, where f may not exist.
+        s = np.minimum(np.maximum(end - u, start), np.nextafter(t, -np.inf))
         values = evaluate(self.f, np.broadcast_to(t, s.shape), s)
         # Near the diagonal the rounding of s spoils the lag. The panel's own power law leads from
         # the lag that f saw to the one that was meant.

@@ -2,42 +2,59 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property, partial
 
 import numpy as np
 
-from evodg.errors import KernelError
-from evodg.kernels.base import BaseKernel
+from evodg.kernels.base import BaseKernel, Combination
 from evodg.kernels.functions import Convolution, Kernel
-from evodg.kernels.quadrature import Pieces
+from evodg.kernels.scanning.confined import Confined, Span
+from evodg.kernels.scanning.suprema import Supremum, integrals, peaks_of, united
+from evodg.kernels.scanning.survey import nodes
 from evodg.runtime.arrays import Floats
 from evodg.temporal.radau import radau
 
 _SAMPLES = 50_000
+# So many of a convolution's peaks are each laid on stage times.
+_PEAKS = 8
 
 
 class KernelNorms:
     """Norms of |K| = ‖Σ_l |k_l| sizes[l]‖₂, where each of `sizes` is a small square matrix.
 
-    Suprema over time are taken over samples.
+    Suprema over time are taken over samples, and over the peaks that a scan finds. The `grid`, if
+    it is known, says how narrow these may be.
     """
 
     def __init__(
-        self, kernels: Sequence[BaseKernel], sizes: Floats, start: float, end: float
+        self,
+        kernels: Sequence[BaseKernel],
+        sizes: Floats,
+        start: float,
+        end: float,
+        grid: Floats | None = None,
     ) -> None:
-        self._kernels, self._sizes = kernels, sizes
-        self._start, self._end = start, end
+        self._span = Span(start, end, grid)
+        self._kernels = [Confined(kernel, self._span) for kernel in kernels]
+        self._sizes = sizes
         self._is_diagonal = not (sizes * (1 - np.eye(sizes.shape[-1]))).any()
+        self._is_convolution = all(kernel.is_convolution for kernel in kernels)
+        self._cuts = united([kernel.cuts for kernel in self._kernels])
+        # The integral over t is one over the past, with time reversed about a point so far out
+        # that the reversal is exact at the smallest lags.
+        self._pivot = pivot = 6 * 2.0 ** math.frexp(max(abs(start), abs(end)))[1]
+        mirror = Span(pivot - end, pivot - start, None if grid is None else np.unique(pivot - grid))
+        self._past = Supremum(self._kernels, self._weighted)
+        self._future = Supremum(
+            [Confined(self._mirrored(kernel), mirror) for kernel in self._kernels],
+            lambda t, s, lag, rho: self._weighted(pivot - s, pivot - t, lag, rho),
+        )
 
     def continuous(self, rho: float) -> float:
         """The larger of sup_t ∫ |K| e^(−ρ(t − s)) ds and sup_s ∫ |K| e^(−ρ(t − s)) dt."""
-        start, end = self._start, self._end
-        if all(kernel.is_convolution for kernel in self._kernels):
+        if self._is_convolution:
             return self._over_past(rho)
-        # The integral over t is one over the past, with time reversed about a point so far out
-        # that the reversal is exact at the smallest lags.
-        pivot = 6 * 2.0 ** math.frexp(max(abs(start), abs(end)))[1]
-        mirror = Kernel(lambda t, s: self._weighted(pivot - s, pivot - t, t - s, rho))
-        return max(self._over_past(rho), _largest_integral(mirror, pivot - end, pivot - start))
+        return max(self._over_past(rho), self._future(rho, self._reversed(self._peaks)))
 
     def semidiscrete(self, grid: Floats, q: int, rho: float) -> float:
         """`continuous`, with the integral over t replaced by the Radau rules of the slabs.
@@ -56,7 +73,8 @@ class KernelNorms:
         slabs = np.append(np.linspace(0, len(lengths) - 1, count).astype(int), lengths.argmax())
         stages = np.unique(slabs[:, None] * (q + 1) + np.arange(q + 1))
         largest = self._over_past(rho)
-        for first, s in zip([0, *stages], [grid[0], *t[stages]], strict=True):
+        sources = np.concatenate([grid[:1], t[stages], self._likely_sources(t, weights)])
+        for first, s in zip(np.searchsorted(t, sources), sources, strict=True):
             later = t[first:]
             lags = np.maximum(later - s, 0)
             values = self._weighted(later, np.full_like(later, s), lags, rho)
@@ -65,12 +83,49 @@ class KernelNorms:
             largest = max(largest, float(weights[first:] @ values))
         return largest
 
+    @cached_property
+    def _peaks(self) -> Floats:
+        """The times t and s at which the kernel peaks, and the peaks' widths.
+
+        A ridge along either makes a peak of both integrals.
+        """
+        return np.vstack([self._past.peaks, self._reversed(self._future.peaks)])
+
+    def _likely_sources(self, t: Floats, weights: Floats) -> Floats:
+        """The s from which the stage times t may meet narrow peaks."""
+        if not self._is_convolution:
+            sources = self._peaks[:, 0]
+        elif len(self._cuts):
+            ends = [self._cuts[0] / 2], self._cuts, [self._span.length]
+            lags = nodes(np.concatenate(ends))
+            peaks = peaks_of(lags, self._weighted(lags, np.zeros_like(lags), lags, 0.0))
+            highest = peaks[np.argsort(-peaks[:, 2])[:_PEAKS], 0]
+            # Each is put on the heaviest stage that it can reach.
+            reached = t - highest[:, None] >= self._span.start
+            sources = t[(reached * weights).argmax(axis=1)] - highest
+        else:
+            sources = np.empty(0)
+        return np.clip(sources, self._span.start, t[-1])
+
     def _over_past(self, rho: float) -> float:
-        if all(kernel.is_convolution for kernel in self._kernels):
-            of_lag = Convolution(lambda r: self._weighted(r, np.zeros_like(r), r, rho))
-            return float(_integrals(of_lag, self._start, np.array([self._end]))[0])
-        kernel = Kernel(lambda t, s: self._weighted(t, s, t - s, rho))
-        return _largest_integral(kernel, self._start, self._end)
+        if not self._is_convolution:
+            return self._past(rho, self._peaks)
+        of_lag = Convolution(lambda r: self._weighted(r, np.zeros_like(r), r, rho))
+        return integrals(of_lag, self._span.start, np.array([self._span.end]), [self._cuts]).item()
+
+    def _reversed(self, peaks: Floats) -> Floats:
+        return np.column_stack([self._pivot - peaks[:, 0], peaks[:, 1]])
+
+    def _mirrored(self, kernel: Confined) -> BaseKernel:
+        """`kernel` with time reversed, which leaves its convolutions as they are."""
+
+        def mirror(part: BaseKernel, t: Floats, s: Floats) -> Floats:
+            return Confined(part, self._span).sample(self._pivot - s, self._pivot - t, t - s)
+
+        parts = [
+            (c, k if k.is_convolution else Kernel(partial(mirror, k))) for c, k in kernel.parts
+        ]
+        return Combination(tuple(parts))
 
     def _weighted(self, t: Floats, s: Floats, lag: Floats, rho: float) -> Floats:
         values = np.abs([kernel.sample(t, s, lag) for kernel in self._kernels])
@@ -85,22 +140,3 @@ def _spectral_norms(matrices: Floats) -> Floats:
         return np.linalg.norm(matrices, ord=2, axis=(1, 2))
     (a, b), (c, d) = matrices.transpose(1, 2, 0)
     return (np.hypot(a + d, b - c) + np.hypot(a - d, b + c)) / 2
-
-
-def _integrals(kernel: BaseKernel, start: float, t: Floats) -> Floats:
-    """∫ K(t, s) ds from `start` to each t; infinite where that does not exist."""
-    try:
-        return kernel.moments(Pieces(t, t, np.zeros_like(t), t - start), 0)[:, 0]
-    except KernelError:
-        return np.full_like(t, np.inf)
-
-
-def _largest_integral(kernel: BaseKernel, start: float, end: float) -> float:
-    low, high, largest = start + (end - start) / 256, end, 0.0
-    for count in (33, 9, 9):
-        t = np.linspace(low, high, count)
-        integrals = _integrals(kernel, start, t)
-        best = int(integrals.argmax())
-        low, high = t[max(best - 1, 0)], t[min(best + 1, count - 1)]
-        largest = max(largest, float(integrals[best]))
-    return largest

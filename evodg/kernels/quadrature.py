@@ -27,16 +27,22 @@ Sampler = Callable[[Indices, Floats], Floats]
 class Pieces(NamedTuple):
     """Intervals (end − width, end) of s, each seen from a time t.
 
-    `lag` is t − end, formed so that it keeps its digits. It is zero on the diagonal.
+    `lag` is t − end, formed so that it keeps its digits. It is zero on the diagonal. No panel
+    reaches across one of the lags `cuts`, which increase. The kernel need not exist before the
+    time `start`, which by default is the earliest that a piece reaches.
     """
 
     t: Floats
     end: Floats
     lag: Floats
     width: Floats
+    cuts: Floats = np.empty(0)
+    start: float | None = None
 
     def take(self, which: Indices | Mask | slice) -> "Pieces":
-        return Pieces(*(column[which] for column in self))
+        columns = self.t, self.end, self.lag, self.width
+        t, end, lag, width = (column[which] for column in columns)
+        return self._replace(t=t, end=end, lag=lag, width=width)
 
 
 def integrate(
@@ -57,7 +63,8 @@ def integrate(
     for start in range(0, len(first), _BATCH):
         batch = slice(start, start + _BATCH)
         which, low, high = geometric_panels(first[batch], pieces.lag[batch], pieces.width[batch])
-        _refine(moments, pieces, sample, which + start, low, high, blur, tolerance)
+        panels = _cut(pieces, which + start, low, high)
+        _refine(moments, pieces, sample, *panels, blur, tolerance)
     return moments
 
 
@@ -65,11 +72,31 @@ def geometric_panels(first: Floats, lag: Floats, width: Floats) -> tuple[Indices
     """Panels in u = r − lag, from the lag r = `first` on, over each of which r at most doubles."""
     doublings = np.ceil(np.log2((lag + width) / first)).astype(int)
     counts = np.maximum(doublings, lag > 0)
-    which = np.repeat(np.arange(len(lag)), counts)
-    level = np.arange(len(which)) - (np.cumsum(counts) - counts)[which]
+    which, level = _numbered(counts)
     inner = np.ldexp(first[which], level)
     high = np.where(level == counts[which] - 1, width[which], 2 * inner - lag[which])
     return which, inner - lag[which], high
+
+
+def _cut(
+    pieces: Pieces, which: Indices, low: Floats, high: Floats
+) -> tuple[Indices, Floats, Floats]:
+    """The panels, divided at the cuts that fall into them."""
+    if len(pieces.cuts) == 0:
+        return which, low, high
+    lag = pieces.lag[which]
+    first = np.searchsorted(pieces.cuts, lag + low, side="right")
+    inside = np.maximum(np.searchsorted(pieces.cuts, lag + high) - first, 0)
+    panel, part = _numbered(inside + 1)
+    cuts = pieces.cuts.take(first[panel] + part - 1, mode="clip") - lag[panel]
+    lows = np.where(part == 0, low[panel], np.clip(cuts, low[panel], high[panel]))
+    return which[panel], lows, np.where(part == inside[panel], high[panel], np.roll(lows, -1))
+
+
+def _numbered(counts: Indices) -> tuple[Indices, Indices]:
+    """For groups of so many members: the group of each member, and its number within it."""
+    group = np.repeat(np.arange(len(counts)), counts)
+    return group, np.arange(len(group)) - (np.cumsum(counts) - counts)[group]
 
 
 def _refine(

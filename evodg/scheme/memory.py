@@ -82,19 +82,23 @@ class MemoryTerms:
             make([self._kernels[i] for i in g.terms], int(g.read.sum()), bool(g.derivative))
             for g in groups
         ]
+        # The history of each term, and its kernel's number there.
+        self._places = {
+            index: (history, k)
+            for group, history in zip(groups, self._histories, strict=True)
+            for k, index in enumerate(group.terms)
+        }
         self._couplings: list[Floats] = [np.empty(0)] * len(self._terms)
         self._coupled: Interval | None = None
         self._products: dict[int, tuple[PETSc.Mat, Floats]] = {}
         # For each trial since the last slab, what rounding may have added to each term's past.
         self._rounding: dict[Interval, Floats] = {}
-        self._has_lost_digits = False
+        self._has_lost_digits = self._has_missed = False
 
     @property
     def methods(self) -> tuple[str, ...]:
         """How each term holds its distant past."""
-        pairs = zip(self._groups, self._histories, strict=True)
-        methods = {index: history.method for group, history in pairs for index in group.terms}
-        return tuple(methods[index] for index in range(len(self._terms)))
+        return tuple(self._places[index][0].method for index in range(len(self._terms)))
 
     @property
     def vectors(self) -> list[int]:
@@ -172,6 +176,8 @@ class MemoryTerms:
                 if group.derivative == "caputo":
                     values = values - self._initial[group.dofs]
                 history.accept(interval, values)
+        if not self._has_missed:
+            self._check_compression(interval)
 
     def state(self) -> State:
         state: State = {}
@@ -185,16 +191,28 @@ class MemoryTerms:
                 history.restore(unnest(str(index), state))
 
     def _coupling(self, index: int, interval: Interval) -> Floats:
-        times, rule = interval.times, interval.rule
-        pieces = Pieces(times, times, np.zeros_like(times), interval.offsets)
+        history, k = self._places[index]
+        rule = interval.rule
         try:
-            moments = self._kernels[index].moments(pieces, rule.degree)
+            moments = history.own_moments(k, interval)
         except KernelError as error:
             raise KernelError(f"In memory[{index}]: {error}") from error
         if not np.isfinite(moments).all():
-            raise KernelError(f"The kernel of memory[{index}] overflows at t = {times[-1]:g}.")
+            raise KernelError(f"The kernel of memory[{index}] overflows at t = {interval.end:g}.")
         local = np.einsum("in,inj->ij", moments, rule.to_legendre)
         return rule.derivative @ local / interval.length if self._terms[index].derivative else local
+
+    def _check_compression(self, interval: Interval) -> None:
+        """Warn, once, if a kernel has turned out not to fit the past that was compressed."""
+        misses = reduced(self._assembly.comm, [h.miss for h in self._histories], MPI.MAX)
+        self._has_missed = bool(misses.any())
+        if self._has_missed and self._assembly.comm.rank == 0:
+            logger.warning(
+                "The fast history of memory%s may not meet tol, as was found at t = %g. The kernel "
+                "has a feature of %.0e of its size that is too narrow for the scan which let the "
+                'past be compressed. Use history="direct".',
+                *(self._groups[misses.argmax()].terms, interval.end, misses.max()),
+            )
 
     def _check_digits(self, interval: Interval, stages: Floats) -> None:
         """Warn, once, if rounding in a history counts against the terms that hold U in place."""

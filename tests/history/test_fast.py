@@ -54,8 +54,8 @@ def signals(interval, rng):
 
 def largest_gap(kernels, times, q, tol, rng):
     """The gap between the two methods, against the largest history so far or to come."""
-    direct = DirectHistory(kernels, q, 3, times[-1])
-    fast = FastHistory(kernels, q, 3, (times[0], times[-1]), tol)
+    direct = DirectHistory(kernels, q, 3, times[-1], grid=times)
+    fast = FastHistory(kernels, q, 3, (times[0], times[-1]), tol, grid=times)
     gap = size = np.zeros(len(kernels))
     for index, interval in enumerate(intervals(times, q, rho=1.0)):
         found = fast.evaluate(interval, interval.offsets)
@@ -66,6 +66,7 @@ def largest_gap(kernels, times, q, tol, rng):
         stages = signals(interval, rng)
         direct.accept(interval, stages)
         fast.accept(interval, stages)
+    assert not fast.miss
     return (gap / size).max(), fast
 
 
@@ -117,6 +118,9 @@ def test_direct_history_of_a_polynomial(kind):
 def test_a_uniform_grid_integrates_each_lag_once():
     lags = []
     history = DirectHistory([Convolution(lambda r: lags.append(len(r)) or np.exp(-r))], 1, 1, T)
+    history.begin(0.0)
+    assert len(history.kernels[0].cuts) == 0
+    lags.clear()  # of the one scan
     for interval in intervals(np.linspace(0, T, 301), 1):
         history.evaluate(interval, interval.offsets)
         history.accept(interval, np.ones((2, 1)))
@@ -167,9 +171,3 @@ def test_a_compressed_past_serves_a_later_horizon(name):
 def test_a_later_horizon_is_refused_where_the_kernel_changes(kernel):
     with pytest.raises(evodg.EvodgError, match="compressed for times up to 2"):
         extended(kernel, 2 * T)
-
-
-def test_a_feature_that_the_scan_missed_is_an_error():
-    kernel = Kernel(lambda t, s: 1 + (np.abs(t - 1.5) < 1e-9) * np.abs(s - 0.5))
-    with pytest.raises(evodg.EvodgError, match='history="direct"'):
-        largest_gap([kernel], np.linspace(0, T, 101), 2, 1e-10, np.random.default_rng(0))

@@ -16,9 +16,8 @@ DEGREE = 4
 
 
 def computed(kernel, t, lag, width, degree=DEGREE):
-    return kernel.moments(Pieces(*np.array([[t], [t - lag], [lag], [width]], dtype=float)), degree)[
-        0
-    ]
+    piece = np.array([[t], [t - lag], [lag], [width]], dtype=float)
+    return kernel.moments(Pieces(*piece, start=0.0), degree)[0]
 
 
 def exact(primitive, lag, width, degree=DEGREE):

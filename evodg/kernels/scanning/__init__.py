@@ -1,0 +1,1 @@
+"""Searching the user's kernels for features that could hide between the nodes of a rule."""
