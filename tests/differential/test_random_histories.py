@@ -1,0 +1,13 @@
+"""A few of the problems on which `make soak` compares the fast history with the direct one."""
+
+import pytest
+from differential.histories import ALLOWED, examine
+
+# Whole runs with few forms to compile, and plain arrays. The last has 20,000 steps.
+SEEDS = [2, 10, 18, 3, 5, 9, 15, 17, 19, 27, 31, 33, 47, 63, 101]
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_fast_agrees_with_direct(seed):
+    outcome = examine(seed)
+    assert outcome.error <= ALLOWED and not outcome.messages, str(outcome)
