@@ -10,11 +10,14 @@ from evodg.kernels.base import BaseKernel
 from evodg.kernels.quadrature import Pieces
 from evodg.kernels.scanning.confined import EXPECTED_STEPS, Confined, Span
 from evodg.kernels.scanning.survey import GAPS
-from evodg.runtime.arrays import Floats, Indices, Mask, State
+from evodg.runtime.arrays import Floats, Mask, State
 from evodg.temporal.interval import Interval, rounding
 
 # Slabs far wider than the present step are sampled as finely as it, up to this many times in all.
 _MOST_SAMPLES = 2**13
+# From so many steps back, the rounding of the step adds up to misplace a jump of the kernel, and
+# the mean step is taken instead.
+_DRIFT = 64
 
 
 class DirectHistory:
@@ -145,8 +148,7 @@ class DirectHistory:
         kernel, table = self.kernels[k], self._tables[k]
         if table is None or not (regular := _on_lattice(slabs, interval)).any():
             return moments_at(kernel, slabs, self.q, interval, offsets[:, None])
-        back = np.rint(slabs.lag[regular] / interval.length).astype(int)
-        known = table.lookup(interval, offsets, back, self.horizon - interval.end)
+        known = table.lookup(interval, offsets, slabs.lag[regular], self.horizon - interval.end)
         if regular.all():
             return known
         moments = np.empty((len(offsets), len(regular), self.q + 1))
@@ -177,15 +179,17 @@ class _LagTable:
         self._key = b""
         self._moments = np.empty((0, 0, 0))
 
-    def lookup(self, interval: Interval, offsets: Floats, back: Indices, left: float) -> Floats:
+    def lookup(self, interval: Interval, offsets: Floats, lags: Floats, left: float) -> Floats:
         step = interval.length
+        back = np.rint(lags / step).astype(int)
         # The last offset is the step.
         if self._key != offsets.tobytes():
             self._key = offsets.tobytes()
             self._moments = np.empty((len(offsets), 0, self._q + 1))
         have, need = self._moments.shape[1], back.max(initial=-1) + 1
         if need > have:
-            gaps = step * np.arange(have, need + int(min(need, max(left / step - 1, 0))))
+            steps = np.arange(have, need + int(min(need, max(left / step - 1, 0))))
+            gaps = steps * np.where(steps < _DRIFT, step, lags[0] / max(back[0], 1))
             slabs = Pieces(gaps, np.zeros_like(gaps), gaps, np.full_like(gaps, step))
             new = moments_at(self._kernel, slabs, self._q, interval, offsets[:, None])
             self._moments = np.concatenate([self._moments, new], axis=1)

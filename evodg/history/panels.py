@@ -131,9 +131,8 @@ class Panels:
         first, last = self._slabs(batch)
         ends, widths = self._recent.ends[first:last, None], self._recent.widths[first:last, None]
         own = 1 - (batch.end - ends + widths * [0.25, 0.75]) / (batch.end - batch.start)
-        return np.append(own, self._rule.halves(0.5)[1::4]), min(
-            widths.min(), self._recent.widths[-1]
-        )
+        step = min(widths.min(), self._recent.widths[-1])
+        return np.append(own, self._rule.halves(0.5)[1::4]), step
 
     def _first_rough(self, now: float) -> _Stretch | None:
         """A panel that does not serve all kernels from `now` on."""

@@ -62,7 +62,7 @@ class Kernel(BaseKernel):
         # A piece that is singular at s = 0 is halved. Its early half is a convolution's piece on
         # the diagonal, mirrored.
         halved = pieces._replace(width=np.where(singular, pieces.width / 2, pieces.width))
-        moments = self._integrate(halved._replace(start=0.0), degree)
+        moments = self._integrate(halved._replace(start=pieces.start or 0.0), degree)
         points, _ = gauss(degree + 1)
         late = projection(degree) @ legendre((1 + points) / 2, degree)
         early = projection(degree) @ legendre((1 - points) / 2, degree)
