@@ -17,10 +17,12 @@ from evodg.runtime.arguments import real_number
 from evodg.runtime.arrays import Floats
 from evodg.runtime.resources import one_thread
 from evodg.scheme.solution import Solution
+from evodg.temporal.interval import rounding
 from evodg.temporal.legendre import gauss
 
 # Points of two time grids are the same if they are closer than this part of a step.
 SAME_POINT = 1e-8
+_TINY = 1e-280  # A time just after 0, which a formula can scale without making it 0.
 
 
 class Errors(NamedTuple):
@@ -41,7 +43,8 @@ def error_norms(solution: Solution, reference: Any, *, rho: float | None = None)
     each field. A value is a UFL expression in the problem's `time`, a function f(t, x) of NumPy
     arrays, a number or None (zero). `rho` is that of the solution unless it is given.
 
-    The supremum is taken over at least q + 5 Gauss points a slab and both one-sided limits.
+    The supremum is taken over at least q + 5 Gauss points a slab and both one-sided limits, so the
+    exact solution may jump at grid points.
     """
     _check_kept("solution", solution)
     rho = solution.rho if rho is None else real_number("rho", rho, at_least=0)
@@ -66,7 +69,7 @@ def error_norms(solution: Solution, reference: Any, *, rho: float | None = None)
     with _borrowed_time(problem), one_thread():
         for start, end in _pieces(*map(_grid, solutions)):
             times, weights = _samples(start, end, q, rho)
-            local = np.array([squares(t, (start + end) / 2) for t in times])
+            local = np.array([squares(t, (start + end) / 2) for t in _inward(times)])
             values = problem.comm.allreduce(local)
             _check_finite(times, values)
             sup = max(sup, values[:, -1].max())
@@ -142,6 +145,13 @@ def _samples(start: float, end: float, q: int, rho: float) -> tuple[Floats, Floa
     length = end - start
     nodes, weights = gauss(q + 5 + min(int(2 * rho * length), 200))
     return np.r_[start, start + length * nodes, end], np.r_[0, length * weights, 0]
+
+
+def _inward(times: Floats) -> Floats:
+    """`times` with both ends moved inside, as the scheme reads data, for limits from one side."""
+    start, end = times[[0, -1]]
+    first, last = (min(max(rounding(t), _TINY), 1e-3 * (end - start)) for t in (start, end))
+    return np.r_[start + first, times[1:-1], end - last]
 
 
 def _check_kept(name: str, solution: Any) -> None:

@@ -12,6 +12,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from evodg.analysis.domains import check_same_domain
 from evodg.errors import InputError
 from evodg.runtime import compat
 from evodg.runtime.arrays import Floats
@@ -46,6 +47,7 @@ class Transfer:
         degree = source.ufl_element().embedded_superdegree + 1
         if MPI.Comm.Compare(home.comm, mesh.comm) not in (MPI.IDENT, MPI.CONGRUENT):
             raise InputError("The solution and the reference must live on the same MPI ranks.")
+        check_same_domain(home, mesh)
         # DOLFINx cannot evaluate a mixed Function at points, so it is first made a plain one.
         self._plain = fem.Function(broken_space(home, degree, source.ufl_shape))
         nodes = compat.interpolation_points(self._plain.function_space)
