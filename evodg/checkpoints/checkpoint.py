@@ -112,7 +112,11 @@ def _adaptive(stepper: Stepper) -> dict[str, Any] | None:
     if not isinstance(stepper.steps, AdaptiveSteps):
         return None
     request = stepper.steps.request
-    return {"tol": float(request.tol), "breakpoints": list(request.breakpoints)}
+    return {
+        "tol": float(request.tol),
+        "atol": request.atol_of(stepper.problem.names).tolist(),
+        "breakpoints": list(request.breakpoints),
+    }
 
 
 def _grid_differences(stepper: Stepper, adaptive: dict[str, Any] | None, state: State) -> list[str]:
@@ -123,6 +127,11 @@ def _grid_differences(stepper: Stepper, adaptive: dict[str, Any] | None, state: 
         if adaptive is None or adaptive["tol"] != steps.request.tol:
             then = "fixed" if adaptive is None else f"Adaptive with tol = {adaptive['tol']:g}"
             return [f"the past time grid (then {then})"]
+        if past[0] != steps.start:
+            return [f"the past time grid (then from start = {past[0]:.12g})"]
+        atol = steps.request.atol_of(stepper.problem.names).tolist()
+        if (then := adaptive.get("atol", [0.0] * len(atol))) != atol:
+            return [f"the atol of Adaptive (then {then} for the fields, now {atol})"]
         missed = [t for t in steps.request.breakpoints if t < past[-1] and t not in past]
         missed = [t for t in missed if t not in adaptive["breakpoints"]]
         return [f"the past time grid (it steps over the breakpoint {t:g})" for t in missed[:1]]

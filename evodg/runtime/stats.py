@@ -4,7 +4,22 @@ import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
+
+
+class Unmet(NamedTuple):
+    """A stretch of time (start, end] in which `Adaptive` did not meet its tolerance in a field."""
+
+    field: str
+    start: float
+    end: float
+    error: float  # the largest estimate, relative to the field's size there; 1 is no correct digit
+
+    def __str__(self) -> str:
+        return (
+            f"tol is not met in {self.field} from t = {self.start:.9g} for a time of "
+            f"{self.end - self.start:.3g}: the relative error is up to {self.error:.1e}"
+        )
 
 
 @dataclass(frozen=True)
@@ -25,6 +40,7 @@ class Stats(Mapping[str, Any]):
     factorisations: int
     iterations: int
     seconds: dict[str, float]
+    unmet: tuple[Unmet, ...] = ()
 
     def __getitem__(self, name: str) -> Any:
         return vars(self)[name]
@@ -46,7 +62,7 @@ class Stats(Mapping[str, Any]):
             f"{self.iterations} iterations"
         )
         lines.append("seconds: " + ", ".join(f"{k} {s:.3g}" for k, s in self.seconds.items()))
-        return "\n".join(lines)
+        return "\n".join([*lines, *map(str, self.unmet)])
 
 
 class Stopwatch:
@@ -59,8 +75,10 @@ class Stopwatch:
     @contextmanager
     def __call__(self, activity: str) -> Iterator[None]:
         start = time.perf_counter()
-        yield
-        self._seconds[activity] += time.perf_counter() - start
+        try:
+            yield
+        finally:
+            self._seconds[activity] += time.perf_counter() - start
 
     def seconds(self) -> dict[str, float]:
         return self._seconds | {"total": time.perf_counter() - self._started}

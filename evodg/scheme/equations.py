@@ -22,8 +22,10 @@ class Trial(NamedTuple):
     """A solved slab that is not yet part of the past."""
 
     interval: Interval
+    before: Floats  # U(a−)
     system: StageSystem
     loads: Floats
+    rhs: Floats
     stages: Floats
 
 
@@ -54,31 +56,54 @@ class SlabEquations:
         has_inertia = assembly.mass is not None
         return StageSystem(interval.start, interval.end, couplings, matrices, varying, has_inertia)
 
-    def solve(self, interval: Interval, before: Floats, guess: Floats) -> Trial:
-        """The slab that follows U(a−) = `before`. Overwrites `guess`."""
+    def solve(
+        self, interval: Interval, before: Floats, guess: Floats, is_solution: bool = True
+    ) -> Trial:
+        """The slab that follows U(a−) = `before`. Overwrites `guess`.
+
+        Without `is_solution` the slab is a mere probe, from which the solver learns nothing.
+        """
         assembly, system = self._assembly, self.system(interval)
         with self._stopwatch("assembly"):
             assembly.impose(interval.data_times, guess)
             loads = assembly.load(interval.data_times)
-            rhs = loads.copy()
-            if assembly.mass is not None:
-                carried = assembly.multiply(assembly.mass, before)
-                rhs += np.outer(interval.rule.lift / interval.length, carried)
-        with self._stopwatch("history"):
-            self._memory.subtract_past(interval, rhs)
+        rhs = loads + self.from_past(interval, before)
         with self._stopwatch("solve"):
             self._check_finite(rhs, interval)
-            stages = self._solver.solve(system, rhs, guess, past=self._memory.products)
+            stages = self._solver.solve(system, rhs, guess, is_solution, self._memory.products)
             self._check_finite(stages, interval)
-        return Trial(interval, system, loads, stages)
+        return Trial(interval, before, system, loads, rhs, stages)
 
-    def response_to_defect(self, trial: Trial) -> Floats | None:
-        """The error from what load, coefficients and memory do before the first stage, if any.
+    def from_past(self, interval: Interval, before: Floats) -> Floats:
+        """What U(a−) = `before` and the history add to the right-hand side."""
+        assembly = self._assembly
+        rhs = np.zeros((len(interval.times), assembly.size))
+        if assembly.mass is not None:
+            with self._stopwatch("assembly"):
+                carried = assembly.multiply(assembly.mass, before)
+                np.outer(interval.rule.lift / interval.length, carried, out=rhs)
+        with self._stopwatch("history"):
+            self._memory.subtract_past(interval, rhs)
+        return rhs
+
+    def response(self, trial: Trial, change: Floats) -> Floats:
+        """How the stages of the latest trial answer a change of its right-hand side."""
+        zero = np.zeros_like(change)
+        if not anywhere(self._assembly.comm, change.any()):
+            return zero
+        with self._stopwatch("solve"):
+            self._check_finite(change, trial.interval)
+            stages = self._solver.solve(trial.system, change, zero, is_solution=False)
+            self._check_finite(stages, trial.interval)
+        return stages
+
+    def response_to_defect(self, trial: Trial) -> Floats:
+        """The error from what load, coefficients and memory do before the first stage.
 
         The scheme takes them for polynomials through the stages. What they differ from these by
         at a+ is applied as an impulse that lasts until the first stage.
         """
-        assembly, (interval, system, loads, stages) = self._assembly, trial
+        assembly, (interval, _, system, loads, _, stages) = self._assembly, trial
         rule, t = interval.rule, interval.start + interval.margin
         defect = np.zeros(assembly.size)
         with self._stopwatch("assembly"):
@@ -90,11 +115,7 @@ class SlabEquations:
                     defect += share * assembly.multiply(matrix, stage)
         with self._stopwatch("history"):
             self._memory.subtract_defect(interval, stages, defect)
-        if not anywhere(assembly.comm, defect.any()):
-            return None
-        with self._stopwatch("solve"):
-            impulse = np.outer(rule.nodes[0] * rule.lift, defect)
-            return self._solver.solve(system, impulse, np.zeros_like(stages), is_solution=False)
+        return self.response(trial, np.outer(rule.nodes[0] * rule.lift, defect))
 
     def _check_finite(self, values: Floats, interval: Interval) -> None:
         if anywhere(self._assembly.comm, not np.isfinite(values).all()):

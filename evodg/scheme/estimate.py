@@ -1,78 +1,222 @@
-"""An estimate of a slab's largest error, for adaptive steps.
+"""An estimate of a slab's largest error in each field, for adaptive steps.
 
-The error of a DG solution is largest at the start of a slab, where it is close to the jump from the
-last one. The jump sees all terms of the equation, memory too, and needs no inverse of M0.
+The error of a DG solution is largest at the start of a slab (a, b], where it is close to the jump
+from U(a−). The jump sees all terms of the equation, memory too, and needs no inverse of M0. Where
+the solution itself may jump, U(a+) from a very thin slab stands in for U(a−).
 """
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from evodg.runtime.arrays import Floats, State
+from evodg.errors import KernelError, SolverError
+from evodg.runtime.arrays import Floats, Mask, State
+from evodg.runtime.parallel import from_root
+from evodg.runtime.stats import Unmet
 from evodg.scheme.equations import SlabEquations, Trial
+from evodg.scheme.rounding import response_to_rounding
 from evodg.spatial.assembly import Assembly
-from evodg.spatial.fields import field_dofs, field_maxima
+from evodg.spatial.fields import FieldMap, field_maxima
+from evodg.temporal.accuracy import ErrorRecord
+from evodg.temporal.adaptive import AdaptiveSteps, Verdict
 from evodg.temporal.interval import Interval
-from evodg.temporal.radau import RadauRule
 
-# A field that is all but zero holds the rounding of the others, and is measured against them.
-_SMALLEST_FIELD = 1e-3
-_PROBE = 1 / 64
+_NOISE = 4  # An error of up to this many times the measured noise may be all rounding.
+_NOISE_EVERY = 16  # Noise too small to fail a step can keep it from growing, so it is looked for.
+_NEAR_NOISE = 100  # A sample of the noise is hardly ever too small by more than this.
+_STALLED = 0.75  # A jump that keeps this share in a shorter step is not that step's doing.
+_PROBE = 1 / 64  # The longest slab that can stand for a+, as a share of the trial.
+_SINGULAR_SHARE = 1e-6  # The most of an unbounded field's integral that its first slab may hold.
 
 
-def rounding_noise(rule: RadauRule) -> float:
-    """The relative jump that rounding causes, through a derivative and an extrapolation."""
-    return 2e-16 * np.abs(rule.derivative).sum(axis=1).max() * np.abs(rule.at_start).sum()
+class Estimate(NamedTuple):
+    """What was found of a trial. Each array has an entry for each field."""
+
+    verdict: Verdict
+    sizes: Floats
+    errors: Floats
+    noise: Floats
+    inherits: bool  # Whether the last slab ended with more than the allowed error.
+
+
+class _Probe(NamedTuple):
+    """A thin slab: its value at a+, and each field's size and noise."""
+
+    value: Floats
+    sizes: Floats
+    noise: Floats
 
 
 class ErrorEstimator:
-    """Measures each field against the largest value that it has had. Collective throughout."""
+    """Measures each field against its own size, and no other's. Collective throughout."""
 
     def __init__(
-        self, assembly: Assembly, equations: SlabEquations, initial: Floats, rho: float
+        self, assembly: Assembly, equations: SlabEquations, steps: AdaptiveSteps, initial: Floats
     ) -> None:
-        self._comm = assembly.comm
-        self._fields = field_dofs(assembly.problem.space)
-        self._equations = equations
-        self._rho = rho
-        self._largest = self._maxima(initial)
-        # A solution that starts from zero has no size yet but that of the trials ahead of it.
-        self._ahead = np.zeros_like(self._largest)
-        self._ahead_until = 0.0
+        self._assembly, self._equations, self._steps = assembly, equations, steps
+        fields = FieldMap(assembly.problem.space)
+        self._fields = [np.flatnonzero(fields.innermost == i) for i in range(len(fields.spaces))]
+        self._names = [assembly.problem.names[i] for i in fields.named]
+        self._tol, self._atol = steps.request.tol, steps.request.atol_of(self._names)
+        self._record = ErrorRecord(self._names, self._tol, self._atol, self._maxima(initial))
+        # A field that starts from zero has no size yet but that in the trial which reached furthest.
+        self._ahead, self._ahead_until = np.zeros(len(self._fields)), steps.start
+        self._inherits = False
+        # Of the trials that start now: the length, sizes and jumps of each, and their probes.
+        self._tried: list[tuple[float, Floats, Floats]] = []
+        self._probes: dict[float, _Probe | None] = {}
 
-    def relative_error(self, trial: Trial, before: Floats, may_jump: bool) -> float:
-        """The estimate for the slab that follows U(a−) = `before`."""
-        interval = trial.interval
-        if interval.start >= self._ahead_until:
-            self._ahead[:] = 0.0
-        self._ahead = np.maximum(self._ahead, self._maxima(trial.stages))
-        self._ahead_until = max(self._ahead_until, interval.end)
-        if may_jump:
-            before = self._limit_from_right(interval, before)
-        errors = self._maxima(interval.rule.at_start @ trial.stages - before)
-        if (response := self._equations.response_to_defect(trial)) is not None:
-            errors = np.maximum(errors, self._maxima(response))
-        sizes = np.maximum(self._largest, self._ahead)
-        return float((errors / np.maximum(sizes, _SMALLEST_FIELD * sizes.max() + 1e-300)).max())
+    def estimate(self, trial: Trial) -> Estimate:
+        interval, sizes = trial.interval, self._maxima(trial.stages)
+        self._look_ahead(interval, sizes)
+        scales = np.maximum(self._record.yardsticks(interval.length, sizes), self._ahead)
+        allowed = np.maximum(self._tol * scales, self._atol)
 
-    def accept(self, stages: Floats) -> None:
-        self._largest = np.maximum(self._largest, self._maxima(stages))
+        at_start = interval.rule.at_start @ trial.stages
+        jumps = self._maxima(at_start - trial.before)
+        self._tried.append((interval.length, sizes, jumps))
+        defects = self._maxima(self._equations.response_to_defect(trial))
+        # Probes refill the trial's matrices, so all that needs those comes first.
+        noise = self._noise_if_it_matters(trial, sizes, np.maximum(jumps, defects), allowed)
+        blur, inherited = noise + self._record.last_noise, np.zeros_like(jumps)
+
+        may_jump = self._steps.is_fresh(interval.start)
+        if may_jump or self._is_inherited(jumps > allowed + _NOISE * blur):
+            limit, limit_noise = self._limit_from_right(trial, np.maximum(allowed, _NOISE * noise))
+            jumps, blur = self._maxima(at_start - limit), noise + limit_noise
+            inherited = inherited if may_jump else self._maxima(limit - trial.before)
+
+        errors = np.maximum(jumps, defects)
+        shares = _ratio(errors - _NOISE * blur, allowed)
+        if (unbounded := self._unbounded(trial) & (errors > allowed)).any():
+            # No step meets the tolerance. This one must leave the field's integral right.
+            longest, first_sizes, _ = self._tried[0]
+            integrals = min(self._tol, _SINGULAR_SHARE) * longest * first_sizes
+            shares = np.where(unbounded, _ratio(interval.length * sizes, integrals), shares)
+        worst = int(shares.argmax())
+        relative = float(_ratio(errors, scales)[worst])
+        room = float(_ratio(allowed, _NOISE * noise)[worst])
+        verdict = Verdict(
+            float(shares[worst]), self._names[worst], relative, room, bool(unbounded.any())
+        )
+        inherits = bool((inherited > allowed).any())
+        return Estimate(verdict, sizes, np.maximum(errors, inherited), noise, inherits)
+
+    def accept(self, interval: Interval, estimate: Estimate) -> None:
+        self._record.add(interval.length, estimate.sizes, estimate.errors, estimate.noise)
+        self._inherits = estimate.inherits
+        self._tried, self._probes = [], {}
+
+    def unmet(self, grid: Sequence[float], lengths: Sequence[float]) -> tuple[Unmet, ...]:
+        """Where the accepted slabs miss the tolerance. Needs no communication."""
+        return self._record.unmet(grid, lengths)
 
     def state(self) -> State:
-        until = np.array(self._ahead_until)
-        return {"largest": self._largest, "ahead": self._ahead, "ahead_until": until}
+        until, inherits = np.array(self._ahead_until), np.array(float(self._inherits))
+        own = {"ahead": self._ahead, "ahead_until": until, "inherits": inherits}
+        return own | self._record.state()
 
-    def restore(self, state: State) -> None:
-        self._largest, self._ahead = state["largest"], state["ahead"]
-        self._ahead_until = float(state["ahead_until"])
+    def restore(self, state: State, lengths: Sequence[float], stages: Floats) -> None:
+        """Continue after slabs of these lengths, the last of which had these stages."""
+        self._record.restore(state, lengths, self._maxima(stages))
+        if "record" in state:
+            self._ahead, self._ahead_until = state["ahead"], float(state["ahead_until"])
+            self._inherits = bool(state["inherits"])
 
-    def _limit_from_right(self, interval: Interval, before: Floats) -> Floats:
-        """U(a+), from a much shorter slab. Where M0 is singular, it need not equal U(a−)."""
-        start, rule = interval.start, interval.rule
-        length = _PROBE * interval.length
-        short = Interval.between(start, start + length, rule.degree, self._rho, like=length)
-        if short.end <= start:
-            return before
-        guess = np.tile(before, (rule.degree + 1, 1))
-        return short.rule.at_start @ self._equations.solve(short, before, guess).stages
+    def _look_ahead(self, interval: Interval, sizes: Floats) -> None:
+        if interval.end >= self._ahead_until:
+            self._ahead, self._ahead_until = sizes, interval.end
+        else:
+            # A field that is larger in a shorter slab is not growing: that was an impulse.
+            self._ahead = np.where(sizes > 2 * self._ahead, 0.0, self._ahead)
+
+    def _is_inherited(self, too_large: Mask) -> bool:
+        """Whether a jump that is too large looks like the error at the last slab's end."""
+        if len(self._tried) == 1:
+            return self._inherits and bool(too_large.any())
+        (*_, earlier), (*_, latest) = self._tried[-2:]
+        return bool((too_large & (latest > _STALLED * earlier)).any())
+
+    def _limit_from_right(self, trial: Trial, negligible: Floats) -> tuple[Floats, Floats]:
+        """U(a+) and its noise, each field from the thinnest slab that rounding does not swamp.
+
+        A longer slab would take a stiff layer for a jump.
+        """
+        limit, noise = trial.before.copy(), self._record.last_noise.copy()
+        is_open = np.ones(len(self._fields), dtype=bool)
+        for probe in self._probes_for(trial):
+            for field in np.flatnonzero(is_open):
+                limit[self._fields[field]] = probe.value[self._fields[field]]
+                noise[field] = probe.noise[field]
+            is_open &= _NOISE * probe.noise > np.maximum(negligible, self._tol * probe.sizes)
+            if not is_open.any():
+                break
+        return limit, noise
+
+    def _unbounded(self, trial: Trial) -> Mask:
+        """The fields that have no limit at t = 0, where alone steps could shrink without end."""
+        nowhere = np.zeros(len(self._fields), dtype=bool)
+        if not trial.interval.start == self._steps.start == 0:
+            return nowhere
+        probes = self._probes_for(trial)
+        if (thinnest := next(probes, None)) is None:
+            return nowhere
+        clear = thinnest.sizes - _NEAR_NOISE * thinnest.noise
+        if not (clear > 2 * self._tried[0][1]).any() or (thin := next(probes, None)) is None:
+            return nowhere
+        return clear > 1.5 * thin.sizes
+
+    def _probes_for(self, trial: Trial) -> Iterator[_Probe]:
+        """Ever longer slabs that start with the trial, but for those that cannot be solved."""
+        start, lengths = trial.interval.start, [self._steps.thinnest(trial.interval.start)]
+        longest = _PROBE * trial.interval.length
+        while lengths[-1] < longest:
+            lengths.append(min(math.sqrt(lengths[-1]) * math.sqrt(self._tried[0][0]), longest))
+        for length in lengths if 2 * lengths[0] < trial.interval.length else ():
+            if length not in self._probes:
+                self._probes[length] = self._probe(
+                    self._steps.interval(start, length), trial.before
+                )
+            if probe := self._probes[length]:
+                yield probe
+
+    def _probe(self, interval: Interval, before: Floats) -> _Probe | None:
+        guess = np.tile(before, (len(interval.times), 1))
+        try:
+            trial = self._equations.solve(interval, before, guess, is_solution=False)
+            noise = np.maximum(self._noise(trial, 0), self._noise(trial, 1))
+        except (SolverError, KernelError):
+            return None
+        return _Probe(interval.rule.at_start @ trial.stages, self._maxima(trial.stages), noise)
+
+    def _noise_if_it_matters(
+        self, trial: Trial, sizes: Floats, errors: Floats, allowed: Floats
+    ) -> Floats:
+        """Each field's noise, or zeros, which waive nothing, where that saves a solve."""
+        mattered = _NOISE * self._record.last_noise > np.minimum(
+            allowed / 2 ** len(trial.stages), sizes
+        )
+        if not ((errors > allowed) | mattered).any() and len(self._record) % _NOISE_EVERY:
+            return np.zeros_like(errors)
+        noise = self._noise(trial, 0)
+        for draw in 1, 2:
+            if ((errors > allowed + _NOISE * noise) & (errors < _NEAR_NOISE * noise)).any():
+                noise = np.maximum(noise, self._noise(trial, draw))
+        return noise
+
+    def _noise(self, trial: Trial, draw: int) -> Floats:
+        """How far rounding moves each field at the slab's start."""
+        seed = len(self._record), len(self._tried), draw
+        response = response_to_rounding(self._assembly, self._equations, trial, seed)
+        magnified = np.abs(trial.interval.rule.at_start).sum() * self._maxima(response)
+        return from_root(self._assembly.comm, magnified)
 
     def _maxima(self, values: Floats) -> Floats:
-        return field_maxima(values, self._fields, self._comm)
+        return field_maxima(values, self._fields, self._assembly.comm)
+
+
+def _ratio(errors: Floats, allowed: Floats) -> Floats:
+    """errors / allowed, from 0 to a finite number however small `allowed` is."""
+    return np.maximum(errors, 0) / np.maximum(allowed, 1e-100 * errors + np.finfo(float).tiny)

@@ -1,21 +1,22 @@
 """The march through time, one slab after another."""
 
+import logging
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
+from evodg.errors import SolverError
 from evodg.history import History
 from evodg.history.direct import DirectHistory
 from evodg.history.fast import MIN_TOL, FastHistory
 from evodg.kernels.base import BaseKernel
 from evodg.problem.problem import Problem
 from evodg.runtime.arrays import Floats, State, nest, unnest
-from evodg.runtime.parallel import from_root
 from evodg.runtime.resources import check_storage
-from evodg.runtime.stats import Stats, Stopwatch
+from evodg.runtime.stats import Stats, Stopwatch, Unmet
 from evodg.scheme.equations import SlabEquations, Trial
-from evodg.scheme.estimate import ErrorEstimator, rounding_noise
+from evodg.scheme.estimate import ErrorEstimator
 from evodg.scheme.memory import MemoryTerms, group_terms
 from evodg.scheme.settings import Settings
 from evodg.scheme.slab import Slab
@@ -27,13 +28,18 @@ from evodg.temporal.grids import FixedSteps
 from evodg.temporal.interval import Interval
 from evodg.temporal.radau import radau
 
+logger = logging.getLogger(__name__)
+
 Steps = FixedSteps | AdaptiveSteps
+
+_MOST_WARNINGS = 5  # A load that switches a thousand times must not flood the log.
 
 
 def steps_for(problem: Problem, times: Any, settings: Settings) -> Steps:
     """What hands out the intervals that `times` stands for."""
     if isinstance(times, Adaptive):
-        return AdaptiveSteps(times, settings.q, settings.rho, speaks=problem.comm.rank == 0)
+        times.atol_of(problem.names)  # A wrong name is refused before anything is assembled.
+        return AdaptiveSteps(times, settings.q, settings.rho)
     return FixedSteps(times, settings.q, settings.rho)
 
 
@@ -66,7 +72,9 @@ class Stepper:
             tol=self._tol,
         )
         self._equations = SlabEquations(self.assembly, self._memory, self._solver, stopwatch)
-        self._estimator = ErrorEstimator(self.assembly, self._equations, self.initial, settings.rho)
+        self._estimator: ErrorEstimator | None = None
+        if isinstance(steps, AdaptiveSteps):
+            self._estimator = ErrorEstimator(self.assembly, self._equations, steps, self.initial)
 
         self.grid = [steps.start]
         self.lengths: list[float] = []
@@ -84,10 +92,9 @@ class Stepper:
         """Solve and yield the slabs that remain."""
         while self.grid[-1] < self.steps.end:
             self.assembly.check_unchanged()
-            index, now, before = len(self.lengths), self.grid[-1], self.latest
+            index, now = len(self.lengths), self.grid[-1]
             interval = self.steps.propose(index, now, self.lengths[-1] if self.last else 0.0)
-            trial = self._equations.solve(interval, before, self._guess(interval))
-            if not self._accepts(trial, before):
+            if (trial := self._attempt(interval)) is None:
                 self._rejected += 1
                 continue
 
@@ -103,6 +110,15 @@ class Stepper:
     def warn(self) -> None:
         """Tell what the user must know of the slabs so far. Does not communicate."""
         self._solver.warn_of_rounding(self.problem.names)
+        unmet = self._unmet() if self.problem.comm.rank == 0 else ()
+        by_size = sorted(unmet, key=lambda stretch: -stretch.error)
+        for stretch in by_size[:_MOST_WARNINGS]:
+            logger.warning("%s. No shorter step mends that in double precision.", stretch)
+        if others := by_size[_MOST_WARNINGS:]:
+            logger.warning(
+                "solution.stats.unmet has %d more such stretches, between t = %g and %g.",
+                *(len(others), min(s.start for s in others), max(s.end for s in others)),
+            )
 
     def slab(self, index: int, stages: Floats) -> Slab:
         """Slab number `index` of the past, with these stage values."""
@@ -121,6 +137,7 @@ class Stepper:
             factorisations=self._solver.factorisations,
             iterations=self._solver.iterations,
             seconds=self.stopwatch.seconds(),
+            unmet=self._unmet(),
         )
 
     def state(self) -> State:
@@ -132,9 +149,11 @@ class Stepper:
             "rejected": np.array(self._rejected),
             "most_vectors": np.array(self._most_vectors),
         }
-        parts = {"history": self._memory, "steps": self.steps, "estimator": self._estimator}
-        for name, part in (parts | {"solver": self._solver}).items():
+        parts = {"history": self._memory, "steps": self.steps, "solver": self._solver}
+        for name, part in parts.items():
             state |= nest(name, part.state())
+        if self._estimator:
+            state |= nest("estimator", self._estimator.state())
         return state
 
     def restore(self, state: State) -> None:
@@ -147,7 +166,8 @@ class Stepper:
             self.steps.end = self.grid[-1]  # The two may differ by rounding.
         self._memory.restore(unnest("history", state))
         self.steps.restore(unnest("steps", state))
-        self._estimator.restore(unnest("estimator", state))
+        if self._estimator:
+            self._estimator.restore(unnest("estimator", state), self.lengths, self.last.stages)
         if solver := unnest("solver", state):
             self._solver.restore(solver, lambda a, b: self._equations.system(self._between(a, b)))
         self.problem.set_time(self.grid[-1])
@@ -162,17 +182,25 @@ class Stepper:
             return self.last.extrapolate(interval)
         return np.tile(self.initial, (self.settings.q + 1, 1))
 
-    def _accepts(self, trial: Trial, before: Floats) -> bool:
-        steps, interval = self.steps, trial.interval
-        if not isinstance(steps, AdaptiveSteps):
-            return True
-        error = self._estimator.relative_error(trial, before, steps.is_fresh(interval.start))
-        # No shorter step would lower the part of the estimate that is rounding.
-        noise = rounding_noise(interval.rule) * self._memory.amplification(interval, steps.start)
-        share = float(from_root(self.problem.comm, error / (steps.request.tol + noise)))
-        if accepted := steps.accepts(interval, share):
-            self._estimator.accept(trial.stages)
-        return accepted
+    def _attempt(self, interval: Interval) -> Trial | None:
+        """The solved slab, or None if the step control rejects it."""
+        steps, estimator, guess = self.steps, self._estimator, self._guess(interval)
+        if estimator is None or isinstance(steps, FixedSteps):
+            return self._equations.solve(interval, self.latest, guess)
+        try:
+            trial = self._equations.solve(interval, self.latest, guess)
+            estimate = estimator.estimate(trial)
+        except SolverError:
+            if steps.retries(interval):
+                return None
+            raise
+        if not steps.accepts(interval, estimate.verdict):
+            return None
+        estimator.accept(interval, estimate)
+        return trial
+
+    def _unmet(self) -> tuple[Unmet, ...]:
+        return self._estimator.unmet(self.grid, self.lengths) if self._estimator else ()
 
     def _interval(self, index: int) -> Interval:
         length = self.lengths[index]

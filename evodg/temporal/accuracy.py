@@ -1,0 +1,126 @@
+"""What a tolerance means: the size that errors are held against, and where a run has missed it."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from evodg.runtime.arrays import Floats, State
+from evodg.runtime.stats import Unmet
+
+_HEADROOM = 2  # A field that swings about zero has a mean of 0.58 of its amplitude.
+_SLACK = 4  # An estimate of up to this many tolerances is no miss: it is known no better.
+_NOISE_BOUND = 16  # The measured noise is a bound, and about this far above the error.
+_PAUSE = 16  # Misses that fewer slabs keep apart are one stretch.
+
+
+class Yardstick:
+    """The size of one field: its largest value, which fades once the field has left it.
+
+    It is the largest mean of the field over the spans of time that end now. The mean is that of the
+    square root, so a peak of height h and width w counts as h (w / t)² a time t later. An impulse
+    is thus forgotten at once, a singularity t^−α counts as at most four times the present value,
+    and a field that dies away exponentially is not followed down.
+    """
+
+    def __init__(self) -> None:
+        # The past as (length, ∫ √size) of spans whose means increase. No other span can be the best.
+        self._spans: list[tuple[float, float]] = []
+        self._largest = 0.0
+
+    def after(self, length: float, size: float) -> float:
+        """What it would be after a slab of this length, in which the field has this size."""
+        _, total, integral = self._best_span(length, size)
+        mean = integral / total
+        return min(_HEADROOM * mean * mean, max(self._largest, size))
+
+    def add(self, length: float, size: float) -> float:
+        """Go past such a slab, and return `after` of it."""
+        value = self.after(length, size)
+        first, total, integral = self._best_span(length, size)
+        self._spans[first:] = [(total, integral)]
+        self._largest = max(self._largest, size)
+        return value
+
+    def _best_span(self, length: float, size: float) -> tuple[int, float, float]:
+        first, integral = len(self._spans), length * math.sqrt(size)
+        for earlier, more in reversed(self._spans):
+            if more / earlier < integral / length:
+                break
+            first, length, integral = first - 1, length + earlier, integral + more
+        return first, length, integral
+
+
+class ErrorRecord:
+    """The size, the estimated error and the rounding noise of each field in each accepted slab.
+
+    The step control accepts some slabs on trust: that a field will grow, that a shorter step would
+    not help. `unmet` judges them all alike, by what the run then did.
+    """
+
+    def __init__(self, names: Sequence[str], tol: float, atol: Floats, initial: Floats) -> None:
+        self._names, self._tol, self._atol, self._initial = names, tol, atol, initial
+        self._yardsticks = [Yardstick() for _ in names]
+        self._slabs: list[Floats] = []
+
+    def __len__(self) -> int:
+        return len(self._slabs)
+
+    @property
+    def last_noise(self) -> Floats:
+        return self._slabs[-1][2] if self._slabs else np.zeros(len(self._names))
+
+    def yardsticks(self, length: float, sizes: Floats) -> Floats:
+        """The size of each field after one more slab."""
+        pairs = zip(self._yardsticks, sizes.tolist(), strict=True)
+        fading = [yardstick.after(length, size) for yardstick, size in pairs]
+        return np.maximum(fading, self._lasting(self._slabs[0][0] if self._slabs else sizes))
+
+    def add(self, length: float, sizes: Floats, errors: Floats, noise: Floats) -> None:
+        for yardstick, size in zip(self._yardsticks, sizes.tolist(), strict=True):
+            yardstick.add(length, size)
+        self._slabs.append(np.array([sizes, errors, noise]))
+
+    def unmet(self, grid: Sequence[float], lengths: Sequence[float]) -> tuple[Unmet, ...]:
+        """The stretches in which a field's error is too large for its size before and after."""
+        if not lengths:
+            return ()
+        # An error may have ended the run between the last estimate and its slab's acceptance.
+        sizes, errors, noise = np.array(self._slabs[: len(lengths)]).transpose(1, 2, 0)
+        # Rounding can also leave a slab without a jump.
+        errors = np.maximum(errors, noise / _NOISE_BOUND)
+        shares = np.array(lengths) / sum(lengths)
+        # A field is zero if the rounding of the others, added up over the steps, accounts for it.
+        is_zero = sizes @ shares <= len(lengths) * (noise @ shares)
+        found, lasting = [], self._lasting(sizes[:, 0])
+        for field in np.flatnonzero(~is_zero | is_zero.all()):
+            own, error = sizes[field], errors[field]
+            scale = np.maximum(_sweep(lengths, own), _sweep(lengths[::-1], own[::-1])[::-1])
+            scale = np.maximum(scale, max(own @ shares, lasting[field]))
+            missed = np.flatnonzero(
+                error > _SLACK * np.maximum(self._tol * scale, self._atol[field])
+            )
+            for slabs in np.split(missed, 1 + np.flatnonzero(np.diff(missed) > _PAUSE)):
+                if len(slabs):
+                    worst = float((error[slabs] / np.maximum(scale, error)[slabs]).max())
+                    start, end = grid[slabs[0]], grid[slabs[-1] + 1]
+                    found.append(Unmet(self._names[field], start, end, worst))
+        return tuple(found)
+
+    def state(self) -> State:
+        return {"record": np.array(self._slabs)}
+
+    def restore(self, state: State, lengths: Sequence[float], latest: Floats) -> None:
+        """Without a saved record, the past is taken to be exact and of the `latest` sizes."""
+        unknown = [(latest, 0 * latest, 0 * latest)] * len(lengths)
+        for length, slab in zip(lengths, state.get("record", unknown), strict=True):
+            self.add(length, *slab)
+
+    def _lasting(self, first: Floats) -> Floats:
+        """An initial value that the first slab bears out is no impulse, and does not fade."""
+        return np.minimum(self._initial, first)
+
+
+def _sweep(lengths: Sequence[float], sizes: Floats) -> Floats:
+    yardstick = Yardstick()
+    return np.array(list(map(yardstick.add, lengths, sizes.tolist())))
