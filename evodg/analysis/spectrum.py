@@ -9,18 +9,34 @@ from scipy.sparse.linalg import splu
 from evodg.runtime.arrays import Floats
 
 _ACCURACY = 1e-9
+_ROUNDING = 1e-12  # What assembly and a factorisation may leave in a row, against its diagonal.
+
+
+def is_semidefinite(matrix: sparse.spmatrix, mass: sparse.spmatrix) -> bool:
+    """Whether `matrix` ≥ 0 but for rounding, which each row is allowed in its own units."""
+    # A diagonal entry may be all rounding. Its neighbours in `mass` are of the same quantity.
+    density = sparse.diags(np.abs(matrix.diagonal()) / mass.diagonal())
+    scales = mass.diagonal() * ((mass != 0) @ density).max(axis=1).toarray().ravel()
+    is_empty = np.ravel(abs(matrix).sum(axis=1)) == 0
+    return _if_definite(matrix + sparse.diags(_ROUNDING * scales + is_empty)) is not None
 
 
 def smallest_eigenvalue(matrix: sparse.spmatrix, mass: sparse.spmatrix) -> float:
-    """min xᵀ matrix x / xᵀ mass x, as exactly 0 where it is within rounding of that.
+    """min xᵀ matrix x / xᵀ mass x, as exactly 0 where rounding leaves its sign open."""
+    if _if_definite(matrix - sparse.diags(_ROUNDING * matrix.diagonal())) is not None:
+        return max(_bracketed(matrix, mass), 0.0)
+    return 0.0 if is_semidefinite(matrix, mass) else min(_bracketed(matrix, mass), 0.0)
+
+
+def _bracketed(matrix: sparse.spmatrix, mass: sparse.spmatrix) -> float:
+    """The smallest eigenvalue, or a bound from below if it cannot be narrowed down.
 
     A shift lies below the spectrum if the shifted matrix has positive pivots. Inverse iteration
     from there gives a bound from above, and the next shift is tried just under it.
     """
-    if matrix.count_nonzero() == 0:
-        return 0.0
-    sizes = np.ravel(abs(matrix).sum(axis=1)) / mass.diagonal()
-    rounding = 1e-13 * sizes[sizes > 0].min()
+    diagonal = np.abs(matrix.diagonal())
+    sizes = np.where(diagonal > 0, diagonal, np.ravel(abs(matrix).sum(axis=1))) / mass.diagonal()
+    rounding = _ROUNDING / 10 * sizes[sizes > 0].min()
     above = float((matrix.diagonal() / mass.diagonal()).min())
     gap = _ACCURACY * abs(above) + rounding
     # Three rounds are usual. Rounding in the pivots can keep the last shift from ever passing.
@@ -33,7 +49,7 @@ def smallest_eigenvalue(matrix: sparse.spmatrix, mass: sparse.spmatrix) -> float
         if above - below <= 2 * close:
             break
         gap = max(1e-4 * (above - below), close)
-    return 0.0 if abs(above) <= 100 * rounding else above
+    return above if above - below <= 1e-3 * abs(above) else below
 
 
 def operator_norm(block: sparse.spmatrix, rows: sparse.spmatrix, columns: sparse.spmatrix) -> float:

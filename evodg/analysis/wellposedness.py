@@ -13,7 +13,7 @@ from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_arguments, extract_type
 
 from evodg.analysis.report import Report
-from evodg.analysis.spectrum import operator_norm, smallest_eigenvalue
+from evodg.analysis.spectrum import is_semidefinite, operator_norm, smallest_eigenvalue
 from evodg.errors import InputError
 from evodg.kernels.norms import KernelNorms
 from evodg.problem.forms import depends_on
@@ -22,7 +22,7 @@ from evodg.runtime.arguments import real_number, whole_number
 from evodg.runtime.arrays import Floats, Indices
 from evodg.runtime.parallel import on_root
 from evodg.spatial.boundary import BoundaryValues
-from evodg.spatial.fields import field_dofs, global_size, owned_size
+from evodg.spatial.fields import FieldMap, global_size
 from evodg.spatial.matrices import assemble
 from evodg.temporal.adaptive import Adaptive
 from evodg.temporal.grids import FixedSteps
@@ -30,6 +30,7 @@ from evodg.temporal.radau import MAX_DECAY, MAX_DEGREE
 
 # By the dimension of the mesh. Rank 0 factorises matrices of this size.
 _MAX_UNKNOWNS = {1: 10**6, 2: 500_000, 3: 100_000}
+_CANCELLED = 1e-11  # What is left of two entries that are equal but for rounding.
 
 
 def check(problem: Problem, times: Any, *, q: int = 1, rho: float = 1.0) -> Report:
@@ -42,7 +43,7 @@ def check(problem: Problem, times: Any, *, q: int = 1, rho: float = 1.0) -> Repo
     q = whole_number("q", q, at_least=0, at_most=MAX_DEGREE)
     rho = real_number("rho", rho, at_least=0)
     grid = None if isinstance(times, Adaptive) else FixedSteps(times, q, 0.0).grid
-    span = (0.0, times.T) if grid is None else (float(grid[0]), float(grid[-1]))
+    span = (times.start, times.T) if grid is None else (float(grid[0]), float(grid[-1]))
     if global_size(problem.space) > (limit := _MAX_UNKNOWNS[problem.mesh.topology.dim]):
         raise InputError(
             f"check takes up to {limit:,} unknowns, not {global_size(problem.space):,}. "
@@ -57,15 +58,16 @@ class _Operators:
 
     def __init__(self, problem: Problem, span: tuple[float, float]) -> None:
         space, self._problem = problem.space, problem
-        field = np.zeros(owned_size(space), dtype=int)
-        for index, dofs in enumerate(field_dofs(space)):
-            field[dofs] = index
+        fields = FieldMap(space)
+        field = fields.innermost.copy()
         field[BoundaryValues(space, problem.bcs).constrained] = -1
         field = np.concatenate(problem.comm.allgather(field))
         self._free = np.flatnonzero(field >= 0)
         if len(self._free) == 0:
             raise InputError("bcs fix every unknown, so there is nothing to check.")
-        self.fields = [np.flatnonzero(field[self._free] == i) for i in np.unique(field[self._free])]
+        self._innermost = field[self._free]
+        named = np.array(fields.named)[self._innermost]
+        self.fields = [np.flatnonzero(named == i) for i in np.unique(named)]
         plain = ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space)) * ufl.dx
         self.mass, self.M0 = self._gather("mass", plain), self._gather("M0", problem.M0)
         self.M1, self.A = self._sample("M1", span), self._sample("A", span)
@@ -81,6 +83,14 @@ class _Operators:
         return np.array(
             [[operator_norm(part(matrix, i, j), g, h) for j, h in pairs] for i, g in pairs]
         )
+
+    def cancels(self, matrix: sparse.csr_matrix, other: sparse.spmatrix) -> bool:
+        """Whether the sum is rounding, against the entries nearby that have the same units."""
+        total, entries, field = (matrix + other).tocoo(), matrix.tocoo(), self._innermost
+        sizes = np.zeros((len(field), field.max() + 1))
+        np.maximum.at(sizes, (entries.row, field[entries.col]), np.abs(entries.data))
+        own = np.maximum(sizes[total.row, field[total.col]], sizes[total.col, field[total.row]])
+        return bool((np.abs(total.data) <= _CANCELLED * own).all())
 
     def _sample(self, name: str, span: tuple[float, float]) -> list[sparse.csr_matrix]:
         problem, matrices = self._problem, []
@@ -116,9 +126,9 @@ def _report(
 ) -> Report:
     m0, mass = operators.M0, operators.mass
     structure = {
-        "M0 is not symmetric": _cancels(m0, -m0.T),
-        "M0 is not non-negative": smallest_eigenvalue((m0 + m0.T) / 2, mass) >= 0,
-        "A is not skew on the free unknowns": all(_cancels(a, a.T) for a in operators.A),
+        "M0 is not symmetric": operators.cancels(m0, -m0.T),
+        "M0 is not non-negative": is_semidefinite((m0 + m0.T) / 2, mass),
+        "A is not skew on the free unknowns": all(operators.cancels(a, a.T) for a in operators.A),
     }
     uncovered = _uncovered_memory(problem)
     outside = [fault for fault, holds in structure.items() if not holds] + uncovered
@@ -161,14 +171,6 @@ def _report(
     symmetric, nonnegative, skew = structure.values()
     numbers = gamma(rho), norm, discrete, smallest, smallest_discrete
     return Report(rho, symmetric, nonnegative, skew, *numbers, tuple(outside))
-
-
-def _cancels(matrix: sparse.csr_matrix, other: sparse.spmatrix) -> bool:
-    """Whether the sum is rounding, against the largest entries of each row and column."""
-    total, sizes = (matrix + other).tocoo(), abs(matrix).max(axis=1).toarray().ravel()
-    return bool(
-        (np.abs(total.data) <= 1e-11 * np.maximum(sizes[total.row], sizes[total.col])).all()
-    )
 
 
 def _uncovered_memory(problem: Problem) -> list[str]:

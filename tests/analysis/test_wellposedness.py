@@ -2,6 +2,8 @@ import dataclasses
 
 import numpy as np
 import pytest
+import ufl
+from dolfinx import fem
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import linalg, sparse
@@ -88,6 +90,36 @@ def test_gamma_of_diffusion_is_the_first_eigenvalue():
     assert evodg.check(problem, TIMES).gamma == pytest.approx(np.pi**2, rel=1e-6)
     free = evodg.check(dataclasses.replace(problem, bcs=()), TIMES)
     assert free.gamma == 0 and free.smallest_rho is None and not free.well_posed
+
+
+def coupled(wave, matrix, units):
+    """The form of a 2 × 2 matrix, for fields in these units."""
+    factors = fem.Constant(wave.mesh, np.outer(units, units) * matrix)
+    U, V = ufl.TrialFunction(wave.space), ufl.TestFunction(wave.space)
+    return ufl.inner(factors * U, V) * ufl.dx
+
+
+@pytest.mark.parametrize("units", [(1.0, 1.0), (1e3, 1e3), (1e12, 1e-12), (1e-9, 3e5)])
+def test_signs_and_symmetry_are_judged_in_any_units(units):
+    wave, square = Wave(7), np.outer([1, 0.8], [1, 0.8])
+
+    def report(**matrices):
+        forms = {name: coupled(wave, np.array(m), units) for name, m in matrices.items()}
+        return evodg.check(evodg.Problem(**forms), [0, 1])
+
+    singular = report(M0=square)
+    assert singular.m0_nonnegative and singular.gamma == 0 and not singular.well_posed
+    assert not report(M0=square - 1e-9 * np.eye(2)).m0_nonnegative
+    assert not report(M0=[[1, 1e-6], [1e-6, 0]]).m0_nonnegative
+    assert not report(M0=[[1, 1e-6], [0, 1]]).m0_symmetric
+    assert report(M0=square, A=[[0, 1], [-1, 0]]).a_skew
+    assert not report(M0=square, A=[[0, 1], [-1, 1e-6]]).a_skew
+
+    regular = report(M0=square, M1=np.eye(2))
+    (a, b), (_, c) = np.outer(units, units) * (square + np.eye(2))
+    largest = (a + c + np.hypot(a - c, 2 * b)) / 2
+    assert regular.well_posed
+    assert regular.gamma == pytest.approx((a * c - b * b) / largest, rel=1e-7, abs=0)
 
 
 def test_what_lies_outside_the_theorem_is_named():
