@@ -10,6 +10,7 @@ from evodg.runtime.stats import Unmet
 
 _HEADROOM = 2  # A field that swings about zero has a mean of 0.58 of its amplitude.
 _SLACK = 4  # An estimate of up to this many tolerances is no miss: it is known no better.
+_DIGIT = 0.3  # The largest relative error of a value that has a correct digit.
 _NOISE_BOUND = 16  # The measured noise is a bound, and about this far above the error.
 _PAUSE = 16  # Misses that fewer slabs keep apart are one stretch.
 
@@ -18,8 +19,8 @@ class Yardstick:
     """The size of one field: its largest value, which fades once the field has left it.
 
     It is the largest mean of the field over the spans of time that end now. The mean is that of the
-    square root, so a peak of height h and width w counts as h (w / t)² a time t later. An impulse
-    is thus forgotten at once, a singularity t^−α counts as at most four times the present value,
+    square root, so a peak of height h and width w counts as h (w / t)² a time t later. A short pulse
+    is thus soon forgotten, a singularity t^−α counts as at most four times the present value,
     and a field that dies away exponentially is not followed down.
     """
 
@@ -77,7 +78,8 @@ class ErrorRecord:
         return np.maximum(fading, self._lasting(self._slabs[0][0] if self._slabs else sizes))
 
     def add(self, length: float, sizes: Floats, errors: Floats, noise: Floats) -> None:
-        for yardstick, size in zip(self._yardsticks, sizes.tolist(), strict=True):
+        known = self._known(sizes, errors, noise).tolist()
+        for yardstick, size in zip(self._yardsticks, known, strict=True):
             yardstick.add(length, size)
         self._slabs.append(np.array([sizes, errors, noise]))
 
@@ -87,19 +89,20 @@ class ErrorRecord:
             return ()
         # An error may have ended the run between the last estimate and its slab's acceptance.
         sizes, errors, noise = np.array(self._slabs[: len(lengths)]).transpose(1, 2, 0)
+        sizes, shares = self._known(sizes, errors, noise), np.array(lengths) / sum(lengths)
         # Rounding can also leave a slab without a jump.
         errors = np.maximum(errors, noise / _NOISE_BOUND)
-        shares = np.array(lengths) / sum(lengths)
+        means, gathered = sizes @ shares, len(lengths) * (noise @ shares)
         # A field is zero if the rounding of the others, added up over the steps, accounts for it.
-        is_zero = sizes @ shares <= len(lengths) * (noise @ shares)
-        found, lasting = [], self._lasting(sizes[:, 0])
-        for field in np.flatnonzero(~is_zero | is_zero.all()):
-            own, error = sizes[field], errors[field]
+        is_zero = (means <= gathered) & (means > gathered).any()
+        found, least = [], np.maximum(means, self._lasting(self._slabs[0][0]))
+        for field, (own, error) in enumerate(zip(sizes, errors, strict=True)):
             scale = np.maximum(_sweep(lengths, own), _sweep(lengths[::-1], own[::-1])[::-1])
-            scale = np.maximum(scale, max(own @ shares, lasting[field]))
-            missed = np.flatnonzero(
-                error > _SLACK * np.maximum(self._tol * scale, self._atol[field])
-            )
+            scale = np.maximum(scale, least[field])
+            allowed = np.maximum(self._tol * scale, self._atol[field])
+            if is_zero[field]:
+                allowed = np.maximum(allowed, gathered[field] + _NOISE_BOUND * noise[field])
+            missed = np.flatnonzero(error > _SLACK * allowed)
             for slabs in np.split(missed, 1 + np.flatnonzero(np.diff(missed) > _PAUSE)):
                 if len(slabs):
                     worst = float((error[slabs] / np.maximum(scale, error)[slabs]).max())
@@ -115,6 +118,10 @@ class ErrorRecord:
         unknown = [(latest, 0 * latest, 0 * latest)] * len(lengths)
         for length, slab in zip(lengths, state.get("record", unknown), strict=True):
             self.add(length, *slab)
+
+    def _known(self, sizes: Floats, errors: Floats, noise: Floats) -> Floats:
+        """The sizes that have a correct digit. The height of an impulse has none, and counts as 0."""
+        return sizes * (np.maximum(errors, noise) <= max(_DIGIT, _SLACK * self._tol) * sizes)
 
     def _lasting(self, first: Floats) -> Floats:
         """An initial value that the first slab bears out is no impulse, and does not fade."""

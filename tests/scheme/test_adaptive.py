@@ -124,7 +124,15 @@ def test_the_step_changes_rarely():
 
 @pytest.mark.parametrize(
     ("arguments", "name"),
-    [({"T": -1}, "T"), ({"T": 1, "tol": 0}, "tol"), ({"T": 1, "breakpoints": [2]}, "breakpoints")],
+    [
+        ({"T": -1}, "T"),
+        ({"T": 1, "tol": 0}, "tol"),
+        ({"T": 1, "breakpoints": [2]}, "breakpoints"),
+        ({"T": 1, "start": 1}, "T must be a finite number > 1"),
+        ({"T": 3, "start": 2, "breakpoints": [1]}, "breakpoints"),
+        ({"T": 1, "atol": 1e-9}, "atol must map names"),
+        ({"T": 1, "atol": {"u": -1}}, r"atol\['u'\]"),
+    ],
 )
 def test_wrong_requests_are_refused(arguments, name):
     with pytest.raises(evodg.EvodgError, match=name):
