@@ -7,6 +7,7 @@ the solution itself may jump, U(a+) from a very thin slab stands in for U(a−).
 
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,7 @@ from evodg.temporal.interval import Interval
 _NOISE = 4  # An error of up to this many times the measured noise may be all rounding.
 _NOISE_EVERY = 16  # Noise too small to fail a step can keep it from growing, so it is looked for.
 _NEAR_NOISE = 100  # A sample of the noise is hardly ever too small by more than this.
+_DRAWS = 3  # The most samples of it that are taken for one trial.
 _STALLED = 0.75  # A jump that keeps this share in a shorter step is not that step's doing.
 _PROBE = 1 / 64  # The longest slab that can stand for a+, as a share of the trial.
 _SINGULAR_SHARE = 1e-6  # The most of an unbounded field's integral that its first slab may hold.
@@ -194,16 +196,18 @@ class ErrorEstimator:
     def _noise_if_it_matters(
         self, trial: Trial, sizes: Floats, errors: Floats, allowed: Floats
     ) -> Floats:
-        """Each field's noise, or zeros, which waive nothing, where that saves a solve."""
+        """Each field's noise, or zeros, which waive nothing, where that saves a solve or it fails."""
+        noise = np.zeros_like(errors)
         mattered = _NOISE * self._record.last_noise > np.minimum(
             allowed / 2 ** len(trial.stages), sizes
         )
         if not ((errors > allowed) | mattered).any() and len(self._record) % _NOISE_EVERY:
-            return np.zeros_like(errors)
-        noise = self._noise(trial, 0)
-        for draw in 1, 2:
-            if ((errors > allowed + _NOISE * noise) & (errors < _NEAR_NOISE * noise)).any():
+            return noise
+        with suppress(SolverError):
+            for draw in range(_DRAWS):
                 noise = np.maximum(noise, self._noise(trial, draw))
+                if not ((errors > allowed + _NOISE * noise) & (errors < _NEAR_NOISE * noise)).any():
+                    break
         return noise
 
     def _noise(self, trial: Trial, draw: int) -> Floats:
