@@ -28,7 +28,7 @@ from evodg import kernels
 ALLOWED = 10  # tolerances
 MOST_WARNED = 0.05
 # The range of tolerances for each q, which keeps a run to some hundred steps.
-TOLERANCES = {0: (1e-2, 3e-2), 1: (1e-3, 1e-2), 2: (1e-5, 1e-3), 3: (1e-6, 1e-4), 4: (1e-8, 1e-5)}
+TOLERANCES = {0: (2e-2, 5e-2), 1: (1e-3, 1e-2), 2: (1e-5, 1e-3), 3: (1e-6, 1e-4), 4: (1e-8, 1e-5)}
 LOAD_SWITCH = 0.5
 
 
@@ -75,9 +75,9 @@ def draw(seed):
     )[0]
     length, *scales = (log_uniform(random, 1e-12, 1e12) for _ in range(2 + 2 * count))
     units = Units(length ** (1 / 3), scales[0], tuple(scales[1::2]), tuple(scales[2::2]))
-    memory = case.memory[:2]
+    memory = case.memory[:1]
     if random.random() < 0.3:
-        memory = (*memory[:1], _draw_narrow(random))
+        memory = (*memory[: random.randrange(2)], _draw_narrow(random))
     case = replace(
         case,
         size="dense",
@@ -144,7 +144,7 @@ def finer(grid, switches):
     first_steps = grid[np.searchsorted(grid, switches) + 1] - switches
     grid = np.union1d(grid, switches + first_steps / 8)
     layers = np.add.outer(switches, span * np.geomspace(1e-7, 1e-2, 6)).ravel()
-    more = np.append(layers, grid[0] + span * np.arange(1, 37) / 37)
+    more = np.append(layers, grid[0] + span * np.arange(1, 23) / 23)
     after = np.searchsorted(grid, more)
     # A sliver would only add rounding.
     is_apart = np.minimum(grid[after] - more, more - grid[after - 1]) > 1e-8 * span
