@@ -63,7 +63,7 @@ class ErrorEstimator:
         self._names = [assembly.problem.names[i] for i in fields.named]
         self._tol, self._atol = steps.request.tol, steps.request.atol_of(self._names)
         self._record = ErrorRecord(self._names, self._tol, self._atol, self._maxima(initial))
-        # A field that starts from zero has no size yet but that in the trial which reached furthest.
+        # A field that starts from zero has no size yet but that in the furthest trial.
         self._ahead, self._ahead_until = np.zeros(len(self._fields)), steps.start
         self._inherits = False
         # Of the trials that start now: the length, sizes and jumps of each, and their probes.
@@ -196,7 +196,7 @@ class ErrorEstimator:
     def _noise_if_it_matters(
         self, trial: Trial, sizes: Floats, errors: Floats, allowed: Floats
     ) -> Floats:
-        """Each field's noise, or zeros, which waive nothing, where that saves a solve or it fails."""
+        """Each field's noise. Where it is not measured it is zero, which waives nothing."""
         noise = np.zeros_like(errors)
         mattered = _NOISE * self._record.last_noise > np.minimum(
             allowed / 2 ** len(trial.stages), sizes

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from evodg.runtime.arrays import Floats, State
+from evodg.runtime.arrays import Floats, Indices, State
 from evodg.runtime.stats import Unmet
 
 _HEADROOM = 2  # A field that swings about zero has a mean of 0.58 of its amplitude.
 _SLACK = 4  # An estimate of up to this many tolerances is no miss: it is known no better.
 _DIGIT = 0.3  # The largest relative error of a value that has a correct digit.
 _NOISE_BOUND = 16  # The measured noise is a bound, and about this far above the error.
-_PAUSE = 16  # Misses that fewer slabs keep apart are one stretch.
+_PAUSE = 16  # Misses within so many of their own lengths of each other are one stretch.
 
 
 class Yardstick:
@@ -25,7 +25,7 @@ class Yardstick:
     """
 
     def __init__(self) -> None:
-        # The past as (length, ∫ √size) of spans whose means increase. No other span can be the best.
+        # The past as (length, ∫ √size) of spans whose means increase. No other can be the best.
         self._spans: list[tuple[float, float]] = []
         self._largest = 0.0
 
@@ -103,11 +103,10 @@ class ErrorRecord:
             if is_zero[field]:
                 allowed = np.maximum(allowed, gathered[field] + _NOISE_BOUND * noise[field])
             missed = np.flatnonzero(error > _SLACK * allowed)
-            for slabs in np.split(missed, 1 + np.flatnonzero(np.diff(missed) > _PAUSE)):
-                if len(slabs):
-                    worst = float((error[slabs] / np.maximum(scale, error)[slabs]).max())
-                    start, end = grid[slabs[0]], grid[slabs[-1] + 1]
-                    found.append(Unmet(self._names[field], start, end, worst))
+            for slabs in _stretches(missed, np.array(grid)):
+                worst = float((error[slabs] / np.maximum(scale, error)[slabs]).max())
+                start, end = grid[slabs[0]], grid[slabs[-1] + 1]
+                found.append(Unmet(self._names[field], start, end, worst))
         return tuple(found)
 
     def state(self) -> State:
@@ -120,12 +119,19 @@ class ErrorRecord:
             self.add(length, *slab)
 
     def _known(self, sizes: Floats, errors: Floats, noise: Floats) -> Floats:
-        """The sizes that have a correct digit. The height of an impulse has none, and counts as 0."""
+        """The sizes that have a correct digit. That of an impulse has none, and counts as 0."""
         return sizes * (np.maximum(errors, noise) <= max(_DIGIT, _SLACK * self._tol) * sizes)
 
     def _lasting(self, first: Floats) -> Floats:
         """An initial value that the first slab bears out is no impulse, and does not fade."""
         return np.minimum(self._initial, first)
+
+
+def _stretches(slabs: Indices, grid: Floats) -> list[Indices]:
+    starts, ends = grid[slabs], grid[slabs + 1]
+    lengths = ends - starts
+    is_apart = starts[1:] - ends[:-1] > _PAUSE * np.maximum(lengths[1:], lengths[:-1])
+    return np.split(slabs, 1 + np.flatnonzero(is_apart)) if len(slabs) else []
 
 
 def _sweep(lengths: Sequence[float], sizes: Floats) -> Floats:

@@ -22,6 +22,9 @@ _DEPTH = 1e-100  # The shortest step at t = 0, as a share of the longest. Its sq
 _RESOLUTION = 512  # The shortest step elsewhere, in roundings of t, which keeps its stages apart.
 _LAYER = 2048  # So many of the shortest steps may miss the tolerance.
 _CUSP = 1e-3  # A relative error above this, at a time that has no name, is a jump or a blow-up.
+_THIN = 1e-6  # A step below this share of the longest is in a layer.
+_SUDDEN = 64  # An error so many times what the last slab foretells is that of a switch,
+_SWITCH_SHARE = 0.01  # and is held to this share of the tolerance.
 _TRIFLE = 1e-13  # A share of a step that is below any tolerance.
 _RETRIES = 4  # Trials in a row that may fail, each 16 times shorter than the last.
 
@@ -94,7 +97,7 @@ class _Control:
     step: float
     anchor: float  # the start, or the last breakpoint
     layer: float  # where the last layer began that the shortest step could not resolve
-    floor: float = 0.0  # the first step of a singular start, below which the next need not go
+    floor: float = 0.0  # the shortest step that is of use just after the anchor
     calm: float = 0  # steps in a row that could have been longer
     worst: float = 0.0  # their largest error
     patience: float = _PATIENCE
@@ -102,6 +105,8 @@ class _Control:
     grown_from: float = math.inf
     rejected_error: float = 0.0  # of the last trial, if it was rejected
     rejected_length: float = 0.0
+    last_error: float = 0.0  # of the last accepted slab
+    last_length: float = 0.0
 
 
 class AdaptiveSteps:
@@ -165,28 +170,48 @@ class AdaptiveSteps:
         """Judge a trial, and choose the next."""
         control = self._control
         self._failures, self._field = 0, verdict.field
+        error = verdict.share / self._strictness(interval)
+        if error > 1 and interval.length >= 2 * self._shortest(interval.start):
+            self._shrink(interval, error, verdict.room)
+            return False
         if verdict.share > 1:
-            if interval.length >= 2 * self._shortest(interval.start):
-                self._shrink(interval, verdict.share, verdict.room)
-                return False
             self._check_layer(interval.start, verdict)
         if verdict.is_singular:
             control.floor = interval.length
         control.rejected_error = 0.0
+        control.last_error, control.last_length = verdict.share, interval.length
         control.since_growth += 1
         if interval.end in self._stops and interval.end < self.end:
-            control.anchor = interval.end
+            control.anchor, control.floor = interval.end, 0.0
         self._grow(interval, verdict.share)
         return True
 
     def retries(self, interval: Interval) -> bool:
-        """Whether a trial that could not be solved is worth a shorter one, which is then chosen."""
+        """Whether a trial that could not be solved is worth another, which is then chosen."""
+        control = self._control
+        if control.rejected_error and control.rejected_length < _THIN * self._longest:
+            # A thin slab could be solved, and this one is too thin for the solver.
+            control.step = control.floor = control.rejected_length
+            control.rejected_error = 0.0
+            return self.is_fresh(interval.start)
         self._failures += 1
         if self._failures > _RETRIES or interval.length < 2 * self._shortest(interval.start):
             return False
         self._reject(interval, interval.length / 16)
-        self._control.rejected_error = 0.0
+        control.rejected_error = 0.0
         return True
+
+    def _strictness(self, interval: Interval) -> float:
+        """The share of the tolerance for this trial: less where it seems to hold a switch.
+
+        The error of a smooth slab is nearly gone at its end. That of a switch stays, and drives the
+        other fields. It falls only in proportion to the step, so a few more halvings remove it.
+        """
+        control = self._control
+        if self.is_fresh(interval.start) or not control.last_length:
+            return 1.0
+        expected = control.last_error * (interval.length / control.last_length) ** (self._q + 1)
+        return min(max(_SUDDEN * expected, _SWITCH_SHARE), 1.0)
 
     def _between(self, start: float, end: float, like: float) -> Interval:
         """A length is evened out only by a trifle: the history takes the rest for a gap in U."""
@@ -194,7 +219,11 @@ class AdaptiveSteps:
         return Interval.between(start, end, self._q, self._rho, like=like if is_trifle else 0.0)
 
     def _shortest(self, now: float) -> float:
-        floor = self._control.floor if now - self.start < _LAYER * self._control.floor else 0.0
+        floor = (
+            self._control.floor
+            if now - self._control.anchor < _LAYER * self._control.floor
+            else 0.0
+        )
         resolved = _RESOLUTION * rounding(now, self.start)
         return max(resolved, _DEPTH * self._longest, 64 * MIN_STEP, floor)
 

@@ -15,14 +15,14 @@ from typing import NamedTuple
 from mpi4py import MPI
 
 import numpy as np
-
-import evodg
 from differential import cases, spaces
 from differential.coefficients import Units, log_uniform
 from differential.comparison import _warnings
 from differential.families import FAMILIES
 from differential.memory import Term
 from differential.problems import build
+
+import evodg
 from evodg import kernels
 
 ALLOWED = 10  # tolerances
@@ -153,9 +153,12 @@ def finer(grid, switches):
 
 def worst_error(run, truth):
     """Of any field, against its own largest value, at the ends and middles of the finer slabs."""
+    # Where even the run meets rounding, the thinnest slabs of a higher degree are no reference.
+    thinnest = 1e-8 * run.times[-1] if run.stats.unmet else 0.0
     got, true = [], []
     for fine in truth.slabs:
-        if not any(u.start <= fine.start < u.end for u in run.stats.unmet):
+        is_told = any(u.start <= fine.start < u.end for u in run.stats.unmet)
+        if not is_told and fine.end - fine.start > thinnest:
             slab = run.slabs[np.searchsorted(run.times, fine.end) - 1]
             for t in fine.start + (fine.end - fine.start) * np.array([0.02, 0.5, 1]):
                 got.append(slab.values(t))

@@ -1,4 +1,4 @@
-"""With `Adaptive` each field meets the tolerance, in any units, or the run says where it does not."""
+"""With `Adaptive` each field meets the tolerance, in any units, or the run says where not."""
 
 from mpi4py import MPI
 
@@ -175,6 +175,17 @@ def test_a_weightless_kernel_does_not_waive_the_tolerance():
     memory = Memory(late, matrix(1e-30 * IDENTITY), "riemann-liouville")
     problem = pair(M1=matrix(IDENTITY), memory=memory, F=load(swing=(1, 1), omega=30))
     assert errors(solve(problem, Adaptive(1), q=4), lambda t: [np.sin(30 * t)] * 2).max() < 3e-6
+
+
+def test_the_error_at_a_switch_without_a_name_does_not_spoil_a_smaller_field():
+    """a falls from 1 to nothing, and is then driven gently. b integrates the late part alone."""
+    late = ufl.conditional(time < constant(0.3), 0.0, 1.0) * matrix([[0, 0], [-1, 0]])
+    F = load(after=(0.05, 0), at=0.53)
+    drain = ufl.conditional(time < constant(0.3), 1.0, 0.0) * matrix([[200, 0], [0, 0]])
+    solution = solve(
+        pair(M0=matrix(IDENTITY), M1=drain + late, F=F, initial=[1, 0]), Adaptive(1, 1e-7, [0.3])
+    )
+    assert solution.final.x.array[1] == pytest.approx(0.05 * 0.47**2 / 2, rel=1e-6)
 
 
 def test_atol_frees_one_field_and_no_other():
