@@ -12,6 +12,7 @@ from evodg.runtime.arrays import Floats
 from evodg.runtime.parallel import anywhere
 from evodg.runtime.stats import Stopwatch
 from evodg.scheme.memory import MemoryTerms
+from evodg.solvers.conditioning import Products
 from evodg.solvers.solver import SlabSolver
 from evodg.solvers.system import StageSystem
 from evodg.spatial.assembly import Assembly
@@ -25,6 +26,7 @@ class Trial(NamedTuple):
     before: Floats  # U(a−)
     system: StageSystem
     loads: Floats
+    past: Products  # each memory term's matrix, and the history that it multiplies
     rhs: Floats
     stages: Floats
 
@@ -67,24 +69,18 @@ class SlabEquations:
         with self._stopwatch("assembly"):
             assembly.impose(interval.data_times, guess)
             loads = assembly.load(interval.data_times)
-        rhs = loads + self.from_past(interval, before)
-        with self._stopwatch("solve"):
-            self._check_finite(rhs, interval)
-            stages = self._solver.solve(system, rhs, guess, is_solution, self._memory.products)
-            self._check_finite(stages, interval)
-        return Trial(interval, before, system, loads, rhs, stages)
-
-    def from_past(self, interval: Interval, before: Floats) -> Floats:
-        """What U(a−) = `before` and the history add to the right-hand side."""
-        assembly = self._assembly
-        rhs = np.zeros((len(interval.times), assembly.size))
-        if assembly.mass is not None:
-            with self._stopwatch("assembly"):
+            rhs = loads.copy()
+            if assembly.mass is not None:
                 carried = assembly.multiply(assembly.mass, before)
-                np.outer(interval.rule.lift / interval.length, carried, out=rhs)
+                rhs += np.outer(interval.rule.lift / interval.length, carried)
         with self._stopwatch("history"):
             self._memory.subtract_past(interval, rhs)
-        return rhs
+            past = self._memory.products
+        with self._stopwatch("solve"):
+            self._check_finite(rhs, interval)
+            stages = self._solver.solve(system, rhs, guess, is_solution, past)
+            self._check_finite(stages, interval)
+        return Trial(interval, before, system, loads, past, rhs, stages)
 
     def response(self, trial: Trial, change: Floats) -> Floats:
         """How the stages of the latest trial answer a change of its right-hand side."""
@@ -103,15 +99,16 @@ class SlabEquations:
         The scheme takes them for polynomials through the stages. What they differ from these by
         at a+ is applied as an impulse that lasts until the first stage.
         """
-        assembly, (interval, _, system, loads, _, stages) = self._assembly, trial
+        assembly, interval, stages = self._assembly, trial.interval, trial.stages
         rule, t = interval.rule, interval.start + interval.margin
         defect = np.zeros(assembly.size)
         with self._stopwatch("assembly"):
             if assembly.is_load_varying:
-                defect += assembly.load(np.array([t]))[0] - rule.at_start @ loads
+                defect += assembly.load(np.array([t]))[0] - rule.at_start @ trial.loads
             if assembly.is_varying:
                 defect -= assembly.multiply(assembly.varying(t, -1), rule.at_start @ stages)
-                for share, matrix, stage in zip(rule.at_start, system.varying, stages, strict=True):
+                at_stages = zip(rule.at_start, trial.system.varying, stages, strict=True)
+                for share, matrix, stage in at_stages:
                     defect += share * assembly.multiply(matrix, stage)
         with self._stopwatch("history"):
             self._memory.subtract_defect(interval, stages, defect)

@@ -13,11 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from evodg.errors import KernelError, SolverError
-from evodg.runtime.arrays import Floats, Mask, State
+from evodg.runtime.arrays import Floats, Indices, Mask, State
 from evodg.runtime.parallel import from_root
 from evodg.runtime.stats import Unmet
 from evodg.scheme.equations import SlabEquations, Trial
-from evodg.scheme.rounding import response_to_rounding
+from evodg.scheme.rounding import rounding_of
 from evodg.spatial.assembly import Assembly
 from evodg.spatial.fields import FieldMap, field_maxima
 from evodg.temporal.accuracy import ErrorRecord
@@ -59,12 +59,15 @@ class ErrorEstimator:
     ) -> None:
         self._assembly, self._equations, self._steps = assembly, equations, steps
         fields = FieldMap(assembly.problem.space)
-        self._fields = [np.flatnonzero(fields.innermost == i) for i in range(len(fields.spaces))]
+        self._fields: list[Indices] = [
+            np.flatnonzero(fields.innermost == i) for i in range(len(fields.spaces))
+        ]
         self._names = [assembly.problem.names[i] for i in fields.named]
         self._tol, self._atol = steps.request.tol, steps.request.atol_of(self._names)
         self._record = ErrorRecord(self._names, self._tol, self._atol, self._maxima(initial))
         # A field that starts from zero has no size yet but that in the furthest trial.
-        self._ahead, self._ahead_until = np.zeros(len(self._fields)), steps.start
+        self._ahead: Floats = np.zeros(len(self._fields))
+        self._ahead_until = steps.start
         self._inherits = False
         # Of the trials that start now: the length, sizes and jumps of each, and their probes.
         self._tried: list[tuple[float, Floats, Floats]] = []
@@ -213,7 +216,7 @@ class ErrorEstimator:
     def _noise(self, trial: Trial, draw: int) -> Floats:
         """How far rounding moves each field at the slab's start."""
         seed = len(self._record), len(self._tried), draw
-        response = response_to_rounding(self._assembly, self._equations, trial, seed)
+        response = self._equations.response(trial, rounding_of(trial, self._assembly, seed))
         magnified = np.abs(trial.interval.rule.at_start).sum() * self._maxima(response)
         return from_root(self._assembly.comm, magnified)
 

@@ -19,9 +19,9 @@ class Yardstick:
     """The size of one field: its largest value, which fades once the field has left it.
 
     It is the largest mean of the field over the spans of time that end now. The mean is that of the
-    square root, so a peak of height h and width w counts as h (w / t)² a time t later. A short pulse
-    is thus soon forgotten, a singularity t^−α counts as at most four times the present value,
-    and a field that dies away exponentially is not followed down.
+    square root, so a peak of height h and width w counts as h (w / t)² a time t later. A short
+    pulse is thus soon forgotten, a singularity t^−α stays within a fixed factor of the present
+    value, and a field that dies away exponentially is not followed down.
     """
 
     def __init__(self) -> None:

@@ -97,6 +97,9 @@ def draw(seed):
             strength=case.switch.strength**0.25, time=random.uniform(0.3, 0.8)
         ),
         memory=memory,
+        signal=None,
+        sources=(),
+        pins=(),
     )
     switches = [LOAD_SWITCH] * bool({"source", "wall"} & set(case.drives))
     switches += [case.switch.time] if case.switch and case.switch.course != "smooth" else []
