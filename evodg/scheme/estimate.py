@@ -21,14 +21,13 @@ from evodg.scheme.rounding import rounding_of
 from evodg.spatial.assembly import Assembly
 from evodg.spatial.fields import FieldMap, field_maxima
 from evodg.temporal.accuracy import ErrorRecord
-from evodg.temporal.adaptive import AdaptiveSteps, Verdict
+from evodg.temporal.adaptive import STALLED, AdaptiveSteps, Verdict
 from evodg.temporal.interval import Interval
 
 _NOISE = 4  # An error of up to this many times the measured noise may be all rounding.
 _NOISE_EVERY = 16  # Noise too small to fail a step can keep it from growing, so it is looked for.
 _NEAR_NOISE = 100  # A sample of the noise is hardly ever too small by more than this.
 _DRAWS = 3  # The most samples of it that are taken for one trial.
-_STALLED = 0.75  # A jump that keeps this share in a shorter step is not that step's doing.
 _PROBE = 1 / 64  # The longest slab that can stand for a+, as a share of the trial.
 _SINGULAR_SHARE = 1e-6  # The most of an unbounded field's integral that its first slab may hold.
 
@@ -142,7 +141,7 @@ class ErrorEstimator:
         if len(self._tried) == 1:
             return self._inherits and bool(too_large.any())
         (*_, earlier), (*_, latest) = self._tried[-2:]
-        return bool((too_large & (latest > _STALLED * earlier)).any())
+        return bool((too_large & (latest > STALLED * earlier)).any())
 
     def _limit_from_right(self, trial: Trial, negligible: Floats) -> tuple[Floats, Floats]:
         """U(a+) and its noise, each field from the thinnest slab that rounding does not swamp.

@@ -14,6 +14,7 @@ from evodg.runtime.arrays import Floats, State
 from evodg.temporal.grids import MAX_STEPS, MIN_STEP
 from evodg.temporal.interval import Interval, rounding
 
+STALLED = 0.75  # An error that keeps this share in a shorter step is not that step's doing.
 _AIM = 0.5  # A new step is chosen for this share of the tolerance.
 _PATIENCE = 2  # Steps that must agree before the step grows, unless growth has been failing.
 _MOST_PATIENCE = 256
@@ -25,6 +26,7 @@ _CUSP = 1e-3  # A relative error above this, at a time that has no name, is a ju
 _THIN = 1e-6  # A step below this share of the longest is in a layer.
 _SUDDEN = 64  # An error so many times what the last slab foretells is that of a switch,
 _SWITCH_SHARE = 0.01  # and is held to this share of the tolerance.
+_CHANCE = 1e-12  # A smaller relative error says nothing about the next step.
 _TRIFLE = 1e-13  # A share of a step that is below any tolerance.
 _RETRIES = 4  # Trials in a row that may fail, each 16 times shorter than the last.
 
@@ -133,10 +135,12 @@ class AdaptiveSteps:
         # Breakpoints that only rounding tells apart are one.
         later = [t for t in request.breakpoints if t - self.start > rounding(self.start)]
         pairs = pairwise([*later, self.end])
-        self._stops = np.array(
-            [*(s for s, t in pairs if t - s > rounding(t, self.start)), self.end]
-        )
+        apart = [s for s, t in pairs if t - s > rounding(t, self.start)]
+        self._stops = np.array([*apart, self.end])
         self._control = _Control(self._longest, anchor=self.start, layer=self.start)
+        # An estimate near rounding is chance, and would make the steps depend on the units. The
+        # share that stands in for it still lets a step grow fourfold.
+        self._least = min(_CHANCE / request.tol, _AIM / 5 ** (q + 1))
         self._failures = 0
         self._field = ""
 
@@ -170,16 +174,16 @@ class AdaptiveSteps:
         """Judge a trial, and choose the next."""
         control = self._control
         self._failures, self._field = 0, verdict.field
-        error = verdict.share / self._strictness(interval)
-        if error > 1 and interval.length >= 2 * self._shortest(interval.start):
-            self._shrink(interval, error, verdict.room)
+        limit = self._limit(interval, verdict.share)
+        if verdict.share > limit and interval.length >= 2 * self._shortest(interval.start):
+            self._shrink(interval, verdict.share, limit, verdict.room)
             return False
         if verdict.share > 1:
             self._check_layer(interval.start, verdict)
         if verdict.is_singular:
             control.floor = interval.length
         control.rejected_error = 0.0
-        control.last_error, control.last_length = verdict.share, interval.length
+        control.last_error, control.last_length = max(verdict.share, self._least), interval.length
         control.since_growth += 1
         if interval.end in self._stops and interval.end < self.end:
             control.anchor, control.floor = interval.end, 0.0
@@ -201,14 +205,15 @@ class AdaptiveSteps:
         control.rejected_error = 0.0
         return True
 
-    def _strictness(self, interval: Interval) -> float:
+    def _limit(self, interval: Interval, error: float) -> float:
         """The share of the tolerance for this trial: less where it seems to hold a switch.
 
         The error of a smooth slab is nearly gone at its end. That of a switch stays, and drives the
         other fields. It falls only in proportion to the step, so a few more halvings remove it.
         """
         control = self._control
-        if self.is_fresh(interval.start) or not control.last_length:
+        is_stalled = 0 < STALLED * control.rejected_error < error
+        if is_stalled or self.is_fresh(interval.start) or not control.last_length:
             return 1.0
         expected = control.last_error * (interval.length / control.last_length) ** (self._q + 1)
         return min(max(_SUDDEN * expected, _SWITCH_SHARE), 1.0)
@@ -219,15 +224,12 @@ class AdaptiveSteps:
         return Interval.between(start, end, self._q, self._rho, like=like if is_trifle else 0.0)
 
     def _shortest(self, now: float) -> float:
-        floor = (
-            self._control.floor
-            if now - self._control.anchor < _LAYER * self._control.floor
-            else 0.0
-        )
+        control = self._control
+        floor = control.floor if now - control.anchor < _LAYER * control.floor else 0.0
         resolved = _RESOLUTION * rounding(now, self.start)
         return max(resolved, _DEPTH * self._longest, 64 * MIN_STEP, floor)
 
-    def _shrink(self, interval: Interval, error: float, room: float) -> None:
+    def _shrink(self, interval: Interval, error: float, limit: float, room: float) -> None:
         control, length = self._control, interval.length
         order, most = self._q + 1.0, 4.0
         if control.rejected_error:
@@ -235,7 +237,8 @@ class AdaptiveSteps:
             halvings = math.log2(control.rejected_length / length)
             order = min(max(math.log2(control.rejected_error / error) / halvings, 0.01), order)
             most = min(most + 2 * halvings, max(most, math.log2(1 + room)))
-        self._reject(interval, length / 2 ** min(max(math.log2(error / _AIM) / order, 1), most))
+        needed = math.log2(error / (_AIM * limit)) / order
+        self._reject(interval, length / 2 ** min(max(needed, 1), most))
         control.rejected_error, control.rejected_length = error, length
 
     def _reject(self, interval: Interval, longest: float) -> None:
@@ -264,7 +267,7 @@ class AdaptiveSteps:
     def _grow(self, interval: Interval, error: float) -> None:
         control, order = self._control, self._q + 1
         # A step that was cut short for a breakpoint counts as the full one would have.
-        error *= (control.step / interval.length) ** order
+        error = max(error * (control.step / interval.length) ** order, self._least)
         if error * 2**order > _AIM:
             control.calm, control.worst = 0, 0.0
             return

@@ -124,7 +124,8 @@ def _draw_narrow(random):
 
 
 def examine(request):
-    problem, _, options = build(request.case, MPI.COMM_SELF)
+    with _warnings():
+        problem, _, options = build(request.case, MPI.COMM_SELF)
     T = request.case.units.time
     start, switches = T * request.start, T * np.array(request.switches)
     times = evodg.Adaptive(T, request.tol, switches if request.named else (), start=start)
