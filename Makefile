@@ -20,10 +20,13 @@ test: $(VENV)/.dev
 	$(PY) -m pytest $(ARGS)
 
 # Random problems against a plain SciPy solve. COUNT=1 FIRST=17 runs one seed again.
+KINDS ?= soak adaptive histories
 COUNT ?= 1000
 FIRST ?= 0
 soak: $(VENV)/.dev
-	PYTHONPATH=tests OPENBLAS_NUM_THREADS=1 $(PY) -m differential.soak --count $(COUNT) --first $(FIRST)
+	@set -e; for kind in $(KINDS); do \
+		PYTHONPATH=tests OPENBLAS_NUM_THREADS=1 $(PY) -m differential.$$kind --count $(COUNT) --first $(FIRST); \
+	done
 
 lint: $(VENV)/.dev
 	scripts/lint.sh

@@ -147,7 +147,9 @@ def _report(
             term.kernel for term, own in zip(problem.memory, sizes, strict=True) if own.any()
         ]
         norms = (
-            KernelNorms(kernels, sizes[[own.any() for own in sizes]], *span) if kernels else None
+            KernelNorms(kernels, sizes[[own.any() for own in sizes]], *span, grid)
+            if kernels
+            else None
         )
         unit = 1 / (span[1] - span[0])
 

@@ -15,7 +15,6 @@ from evodg.errors import KernelError
 from evodg.history import History
 from evodg.kernels.base import BaseKernel
 from evodg.kernels.gauss_rule import GaussRule
-from evodg.kernels.quadrature import Pieces
 from evodg.runtime.arrays import Floats, Indices, Mask, State, nest, unnest
 from evodg.runtime.parallel import anywhere, reduced, together
 from evodg.spatial.assembly import Assembly
@@ -151,17 +150,6 @@ class MemoryTerms:
                     at_stages = known[1:] + couplings[index] @ stages[:, group.dofs]
                     gap = known[0] - interval.rule.at_start @ at_stages
                     self._subtract(index, group, gap[None], defect[None])
-
-    def amplification(self, interval: Interval, start: float) -> float:
-        """By how much the derivative of a memory that began at `start` magnifies rounding."""
-        t, widths = np.full(2, interval.end), np.array([interval.end - start, interval.length])
-        factor = 1.0
-        for index, term in enumerate(self._terms):
-            if term.derivative:
-                with together(self._assembly.comm, f"memory[{index}]", KernelError):
-                    whole, last = np.abs(term.kernel.moments(Pieces(t, t, 0 * t, widths), 0)[:, 0])
-                factor = max(factor, whole / last if last else 1.0)
-        return factor
 
     def accept(self, interval: Interval, stages: Floats) -> None:
         """Remember the slab. Collective."""

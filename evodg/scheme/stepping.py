@@ -216,8 +216,9 @@ class Stepper:
 
     def _make_history(self, kernels: Sequence[BaseKernel], size: int, derivative: bool) -> History:
         steps, q = self.steps, self.settings.q
+        grid = steps.grid if isinstance(steps, FixedSteps) else None
         if self.history == "direct":
-            return DirectHistory(kernels, q, size, steps.end, steps.count or 0)
+            return DirectHistory(kernels, q, size, steps.end, steps.count or 0, grid=grid)
         # A derivative magnifies the kernel's error, by up to the number of steps.
         tol = max(1e-3 * self._tol, MIN_TOL) if derivative else self._tol
-        return FastHistory(kernels, q, size, (steps.start, steps.end), tol)
+        return FastHistory(kernels, q, size, (steps.start, steps.end), tol, grid=grid)
