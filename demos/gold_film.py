@@ -75,7 +75,7 @@ problem = evodg.Problem(
 times = np.linspace(0, end, steps + 1)
 probes = evodg.Probes(stem.with_suffix(".csv"), {"front": (-thickness,), "back": (2 * thickness,)})
 output = evodg.Output(stem.with_suffix(".xdmf"), every=5)
-evodg.solve(problem, times, q=2, history="direct", output=output, probes=probes)
+evodg.solve(problem, times, q=2, output=output, probes=probes)
 
 
 def fresnel(wavelength):

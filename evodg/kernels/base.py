@@ -176,7 +176,7 @@ class _One(LagKernel):
         return np.outer(pieces.width, np.arange(degree + 1) == 0)
 
     def _transform(self, s: Complexes) -> Complexes:
-        return 1 / s
+        return np.where(s == 0, np.inf, 1 / s)
 
     def __repr__(self) -> str:
         return "1"
@@ -209,7 +209,13 @@ class Combination(BaseKernel):
         return np.asarray(sum(c * kernel.moments(pieces, degree) for c, kernel in self.terms))
 
     def _transform(self, s: Complexes) -> Complexes:
-        return np.asarray(sum(c * kernel._transform(s) for c, kernel in self.terms))
+        total = np.zeros_like(s)
+        for factor, kernel in self.terms:
+            # A complex product would make NaN of an infinite value.
+            own = kernel._transform(s) if factor else np.zeros_like(s)
+            total.real += factor * own.real
+            total.imag += factor * own.imag
+        return total
 
     def __repr__(self) -> str:
         return " + ".join(f"{factor:g} * {kernel!r}" for factor, kernel in self.terms)

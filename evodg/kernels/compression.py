@@ -15,6 +15,7 @@ from scipy.linalg import lstsq
 from evodg.kernels.base import BaseKernel
 from evodg.kernels.quadrature import Pieces
 from evodg.kernels.scanning.confined import Confined
+from evodg.kernels.transforms.modes import Modes
 from evodg.runtime.arrays import Floats
 from evodg.temporal.legendre import lobatto
 
@@ -23,6 +24,8 @@ _MAX_EXACT_TERMS = 48
 _MAX_RATES = 1500
 # What has met `tol` at some samples is a miss at others only beyond this multiple.
 LEEWAY = 10
+# The relative rounding of a phase ω r, in a user's function and in a mode together.
+PHASE_ROUNDING = 1e-15
 
 
 class ExponentialSum(NamedTuple):
@@ -46,10 +49,23 @@ def lifetime(tol: float) -> float:
     return math.log(1 / tol) + 9
 
 
+def ladder_of(shortest: float, longest: float, spacing: float, tol: float) -> Floats:
+    """The rates for the lags from `shortest` to `longest`. An infinite `spacing` has none."""
+    if spacing == np.inf:
+        return np.empty(0)
+    low, high = math.log(0.2 / longest) / spacing, math.log(lifetime(tol) / shortest) / spacing
+    return np.append(0.0, np.exp(spacing * np.arange(math.floor(low), math.floor(high) + 1)))
+
+
 def fit_exponentials(
-    kernels: Sequence[Confined], shortest: float, longest: float, spacing: float, tol: float
+    kernels: Sequence[Confined],
+    modes: Sequence[Modes],
+    shortest: float,
+    longest: float,
+    spacing: float,
+    tol: float,
 ) -> ExponentialSum | None:
-    """A sum that is within `tol` of each kernel from the lag `shortest` to `longest`, or None.
+    """A sum that with its `modes` is within `tol` of each kernel between these lags, or None.
 
     The error at a lag r is measured against the mean of |K| over (0, r).
     """
@@ -57,47 +73,59 @@ def fit_exponentials(
     known = [_known_terms(kernel, fastest) for kernel in kernels]
     ladder = np.empty(0)
     if not all(complete for _, _, complete in known):
-        low, high = math.log(0.2 / longest) / spacing, math.log(fastest) / spacing
-        ladder = np.append(0.0, np.exp(spacing * np.arange(math.floor(low), math.floor(high) + 1)))
+        ladder = ladder_of(shortest, longest, spacing, tol)
     if len(ladder) > _MAX_RATES:
         return None
     rates = np.unique(np.concatenate([ladder, *(own for _, own, _ in known)]))
     weights = np.zeros((len(kernels), len(rates)))
     # These lags are close enough to show the wiggles of a fit.
     wiggles = np.geomspace(shortest, longest, 32 + int(8 * np.log(longest / shortest) / spacing))
-    for kernel, row, (exact, own, complete) in zip(kernels, weights, known, strict=True):
+    for kernel, waves, row, (exact, own, complete) in zip(
+        kernels, modes, weights, known, strict=True
+    ):
         np.add.at(row, np.searchsorted(rates, own), exact)
-        lags = np.union1d(wiggles, kernel.telling_lags(shortest, longest))
+        lags = np.union1d(wiggles, _telling_lags(kernel, waves, shortest, longest))
         values = kernel.sample(lags, np.zeros_like(lags), lags)
         if not np.isfinite(values).all():
             return None
-        scale = _running_mean(kernel, lags, values)
-        if not complete:
+        scale = running_mean(kernel, lags, values)
+        allowed = tol * scale + phase_rounding(waves, lags, scale)
+        if len(ladder) and not complete:
             nodes = shortest * (longest / shortest) ** lobatto(5 * len(ladder))
             nodes = np.minimum(nodes, longest)
             rest = kernel.sample(nodes, np.zeros_like(nodes), nodes) - decays(nodes, own) @ exact
+            rest -= waves.values(nodes)
             # Rows are weighted for a relative error, and columns by the size that the kernel
             # has where they decay.
-            rows = np.interp(nodes, lags, scale)
+            rows = np.interp(nodes, lags, allowed / tol)
             columns = np.interp(1 / np.maximum(ladder, 1 / longest), lags, scale)
             with np.errstate(all="ignore"):
                 design, target = decays(nodes, ladder) * columns / rows[:, None], rest / rows
             if not (np.isfinite(design).all() and np.isfinite(target).all()):
                 return None
             row[np.searchsorted(rates, ladder)] += columns * ridge(design, target, tol)
-        if not _holds(rates, row, lags, values, tol * scale, lifetime(tol)):
+        allowed -= _sum_rounding(waves, lags)
+        if not _holds(rates, row, lags, values - waves.values(lags), allowed, lifetime(tol)):
             return None
     return ExponentialSum(rates, weights)
 
 
-def misfit(kernels: Sequence[Confined], fit: ExponentialSum, shortest: float, tol: float) -> float:
+def misfit(
+    kernels: Sequence[Confined],
+    modes: Sequence[Modes],
+    fit: ExponentialSum,
+    shortest: float,
+    tol: float,
+) -> float:
     """The largest error of `fit`, measured as when it was made; or zero if that is about `tol`."""
     worst = 0.0
-    for kernel, weights in zip(kernels, fit.weights, strict=True):
-        lags = kernel.telling_lags(shortest, kernel.span.length)
+    for kernel, waves, weights in zip(kernels, modes, fit.weights, strict=True):
+        lags = _telling_lags(kernel, waves, shortest, kernel.span.length)
         values = kernel.sample(lags, np.zeros_like(lags), lags)
-        errors = np.abs(decays(lags, fit.rates) @ weights - values)
-        worst = max(worst, np.nan_to_num(errors / _running_mean(kernel, lags, values), nan=1).max())
+        scale = running_mean(kernel, lags, values)
+        errors = np.abs(decays(lags, fit.rates) @ weights + waves.values(lags) - values)
+        errors -= phase_rounding(waves, lags, scale)
+        worst = max(worst, np.nan_to_num(errors / scale, nan=1).max())
     return worst if worst > LEEWAY * tol else 0.0
 
 
@@ -115,6 +143,26 @@ def ridge(design: Floats, target: Floats, tol: float) -> Floats:
     return lstsq(damped, padded, cond=1e-18, lapack_driver="gelsy")[0]
 
 
+def phase_rounding(modes: Modes, lags: Floats, scale: Floats) -> Floats:
+    """How far the rounding of its phases moves a kernel of this size. No fit can be closer."""
+    amplitudes = np.abs(modes.residues) * np.exp(np.outer(lags, modes.poles.real))
+    # A cosine is less than twice its mean size. Larger modes cancel, and excuse nothing.
+    return PHASE_ROUNDING * lags * (np.minimum(amplitudes, 2 * scale[:, None]) @ modes.poles.imag)
+
+
+def _sum_rounding(modes: Modes, lags: Floats) -> Floats:
+    waves, residues = np.exp(np.outer(lags, modes.poles)), modes.residues
+    return 4e-16 * (abs(waves.real) @ abs(residues.real) + abs(waves.imag) @ abs(residues.imag))
+
+
+def _telling_lags(kernel: Confined, modes: Modes, low: float, high: float) -> Floats:
+    """The scan singles out nothing on an oscillation that it cannot resolve, so look all over."""
+    lags = kernel.telling_lags(low, high)
+    if len(modes.poles):
+        lags = np.union1d(lags, np.arange(low, high, kernel.span.spacing())[:-1])
+    return lags
+
+
 def _known_terms(kernel: BaseKernel, fastest: float) -> tuple[Floats, Floats, bool]:
     """The weights and rates of the Prony series in `kernel`, and whether they are all of it."""
     series = [(c, *terms) for c, part in kernel.parts if (terms := part.exponentials)]
@@ -126,7 +174,7 @@ def _known_terms(kernel: BaseKernel, fastest: float) -> tuple[Floats, Floats, bo
     return weights[alive], rates[alive], len(series) == len(kernel.parts)
 
 
-def _running_mean(kernel: BaseKernel, lags: Floats, values: Floats) -> Floats:
+def running_mean(kernel: BaseKernel, lags: Floats, values: Floats) -> Floats:
     shortest, zero = lags[:1], np.zeros(1)
     inner = abs(kernel.moments(Pieces(shortest, shortest, zero, shortest), 0).item())
     # Nearly all the mass of r^(−0.999) is inner, and must not excuse a poor tail.

@@ -50,7 +50,8 @@ class MittagLeffler(LagKernel):
 
     def _transform(self, s: Complexes) -> Complexes:
         z = self.tau * s
-        return self.tau * z ** (self.alpha - 1) / (1 + z**self.alpha)
+        transform = self.tau * z ** (self.alpha - 1) / (1 + z**self.alpha)
+        return np.where((s == 0) & (self.alpha < 1), np.inf, transform)
 
 
 @dataclass(frozen=True)

@@ -21,9 +21,11 @@ _CRITICAL_OFFSET = 1e-12
 # Real poles closer than this lose more by cancellation than by being taken as a double one.
 # Either loss is below 1e-10 of the kernel's peak.
 _CLOSEST_REAL_POLES = 7e-6
+# A little more than the closest real poles cancel at the kernel's peak.
+_MOST_CANCELLATION = 3 / _CLOSEST_REAL_POLES
 
 
-class _Rational(LagKernel):
+class Rational(LagKernel):
     """A kernel that is the sum of its modes."""
 
     @property
@@ -35,9 +37,16 @@ class _Rational(LagKernel):
         residues, poles = self.modes
         return None if poles.imag.any() else (residues.real, np.abs(poles))
 
+    def cancels(self, longest: float) -> bool:
+        """Whether the modes lose digits to each other at all lags up to `longest`."""
+        residues, poles = self.modes
+        lags = 1 / np.maximum(np.abs(poles), 1 / longest)
+        size = np.abs(self.of_lag(np.append(0.0, lags))).max()
+        return bool(np.abs(residues.real).sum() > _MOST_CANCELLATION * size)
+
 
 @dataclass(frozen=True, eq=False, init=False)
-class Poles(_Rational):
+class Poles(Rational):
     """Re Σ residues exp(poles (t − s)), with Re poles ≤ 0.
 
     One entry stands for a conjugate pair: `Poles([-1j], [-0.1 + 3j])` is exp(−0.1 r) sin(3 r).
@@ -65,7 +74,7 @@ class Poles(_Rational):
         return Modes.collected(self.residues, self.poles)
 
     def of_lag(self, r: Floats) -> Floats:
-        return (np.exp(np.multiply.outer(r, self.modes.poles)) @ self.modes.residues).real
+        return self.modes.values(r)
 
     def moments(self, pieces: Pieces, degree: int) -> Floats:
         return self.modes.moments(pieces, degree)
@@ -75,7 +84,7 @@ class Poles(_Rational):
 
 
 @dataclass(frozen=True)
-class Lorentz(_Rational):
+class Lorentz(Rational):
     """The kernel with Laplace transform ω² / (s² + γ s + ω²), for ω > 0 and any γ ≥ 0.
 
     ω is an angular frequency, and γ the full width of the line. γ = 2ω is critical damping.

@@ -41,7 +41,7 @@ class PowerLaw(_Power):
         return self._moments(pieces, degree, 1 - self.a)
 
     def _transform(self, s: Complexes) -> Complexes:
-        return gamma(1 - self.a) * s ** (self.a - 1)
+        return np.where(s == 0, np.inf, gamma(1 - self.a) * s ** (self.a - 1))
 
 
 @dataclass(frozen=True)
@@ -63,4 +63,4 @@ class Fractional(_Power):
         return self._moments(pieces, degree, self.b)
 
     def _transform(self, s: Complexes) -> Complexes:
-        return s**-self.b
+        return np.where(s == 0, np.inf, s**-self.b)

@@ -6,7 +6,7 @@ import numpy as np
 from differential.coefficients import log_uniform
 from differential.memory import KERNELS, PLAIN_ONLY
 
-from evodg.kernels import Convolution, Kernel
+from evodg.kernels import Convolution, Kernel, Lorentz, Poles
 
 
 def _box(x):
@@ -38,6 +38,26 @@ COURSES = {
 # The narrowest features that the manual promises to find, against the span.
 NARROWEST = {"lag": 1e-5} | dict.fromkeys(COURSES, 2e-4)
 
+# Damping ratios: none, light, just either side of critical, and heavy.
+DAMPINGS = (0.0, 1e-3, 0.03, 0.3, 1 - 1e-9, 1.0, 1 + 1e-4, 5.0)
+
+
+class Line(NamedTuple):
+    """A resonance, with its angular frequency in units of 1 / T."""
+
+    given_as: str
+    omega: float
+    damping: float
+
+    def kernel(self, T):
+        """Its integral is of the order of T / ω, like that of a kernel of size one."""
+        omega, decay = self.omega / T, self.damping * self.omega / T
+        if self.given_as == "Lorentz":
+            return Lorentz(omega, 2 * decay) / omega
+        if self.given_as == "Poles":
+            return Poles([1], [complex(-decay, omega)])
+        return Convolution(lambda r: np.exp(-decay * r) * np.cos(omega * r))
+
 
 class Term(NamedTuple):
     """A smooth kernel of the generator, or none, with a feature on it. Times are shares of T."""
@@ -54,8 +74,12 @@ class Term(NamedTuple):
     place: float
     width: float
     height: float
+    lines: tuple[Line, ...] = ()
 
     def kernel(self, T, start=0.0):
+        return sum((line.kernel(T) for line in self.lines), self._without_lines(T, start) or 0)
+
+    def _without_lines(self, T, start):
         smooth = self.kind and KERNELS[self.kind](self.exponent, self.time * T, T)
         if self.kind and start and not smooth.is_convolution:
             smooth = Kernel(lambda t, s, f=smooth: f(t - start, s - start))
@@ -76,7 +100,8 @@ class Term(NamedTuple):
 
     def __str__(self):
         feature = self.profile and f"{self.course}-{self.profile}@{self.place:.3f}+{self.width:.0e}"
-        return "/".join(filter(None, (self.kind, feature, self.derivative)))
+        lines = (f"{line.given_as}({line.omega:.3g},{line.damping:.10g})" for line in self.lines)
+        return "/".join(filter(None, (self.kind, feature, *lines, self.derivative)))
 
 
 def draw_term(random, times):
@@ -106,3 +131,16 @@ def draw_term(random, times):
         width=width,
         height=log_uniform(random, 1e-6, 0.3) / (width if is_impulse else 1),
     )
+
+
+def with_lines(random, term, fastest):
+    """Every other term gains resonances up to the frequency `fastest`, or gives way to them."""
+    lines = []
+    for _ in range(random.choice([0, 0, 1, 2])):
+        given_as = random.choice(["Lorentz", "Poles", "Convolution"])
+        # Quadrature must follow each period of a user's function.
+        omega = log_uniform(random, 1, min(fastest, 300) if given_as == "Convolution" else fastest)
+        lines.append(Line(given_as, omega, random.choice(DAMPINGS)))
+    if lines and random.random() < 0.6:
+        term = term._replace(profile=None, kind=random.choice([None, term.kind]))
+    return term._replace(lines=tuple(lines))

@@ -20,7 +20,7 @@ import numpy as np
 from differential import cases
 from differential.coefficients import Units, log_uniform
 from differential.comparison import run, worst_error
-from differential.features import draw_term
+from differential.features import draw_term, with_lines
 from differential.grids import GRIDS
 from differential.problems import build
 
@@ -84,6 +84,7 @@ def whole_run(seed):
         switch=case.switch and case.switch._replace(place="far", strength=10.0),
         memory=tuple(draw_term(random, times) for _ in range(random.choice([1, 1, 2]))),
     )
+    case = replace(case, memory=tuple(with_lines(random, term, 30) for term in case.memory))
     setup = build(case, MPI.COMM_SELF)
     direct, fast = (run(setup, history=history, tol=tol) for history in ("direct", "fast"))
     messages, problem = list(dict.fromkeys(direct.messages + fast.messages)), f"tol={tol:g} {case}"
@@ -101,9 +102,11 @@ def on_arrays(seed):
     term, q, T = draw_term(random, times), random.randint(0, 3), _unit(random)
     # Grids that start with very short steps need the digits around zero.
     start = T * random.choice([0, 0, -0.37, 50]) * (grid in ("uniform", "irregular"))
-    times, kernels = start + T * times, [term.kernel(T, start)]
+    times = start + T * times
     # As with adaptive steps, a history need not be told the grid.
     told = times if grid != "uniform" or steps == LONG or random.random() < 0.5 else None
+    term = with_lines(random, term, 10 * steps)
+    kernels = [term.kernel(T, start)]
     direct = DirectHistory(kernels, q, 3, times[-1], steps, grid=told)
     own_tol = max(1e-3 * tol, MIN_TOL) if term.derivative else tol
     fast = FastHistory(kernels, q, 3, (times[0], times[-1]), own_tol, grid=told)

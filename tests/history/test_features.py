@@ -95,7 +95,7 @@ def test_a_long_step_sees_an_echo_within_itself():
 
 @pytest.mark.parametrize(
     ("smooth", "method"),
-    [(PowerLaw(0.5), "exponentials"), (Convolution(lambda r: 2 + np.cos(60 * r)), "panels")],
+    [(PowerLaw(0.5), "exponentials"), (Convolution(lambda r: 2 + np.cos(30 * r**2)), "panels")],
 )
 def test_steps_that_were_not_known_bring_a_finer_scan(smooth, method):
     kernel = smooth + Convolution(lambda r: box(r, 2.9e-3, 8e-7))

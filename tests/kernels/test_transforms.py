@@ -169,3 +169,10 @@ def test_the_transform_of_a_function():
         window.laplace(-1)
     with pytest.raises(InputError, match="Only a convolution"):
         (window + kernels.Kernel(np.hypot)).laplace(1)
+
+
+def test_a_kernel_without_an_integral_has_an_infinite_static_response():
+    relaxation, drude = kernels.MittagLeffler, kernels.Poles([1, -1], [0, -3])
+    for kernel in relaxation(0.5, 2), 1 + kernels.PowerLaw(0.5), 2 * drude:
+        assert kernel.laplace(0) == np.inf and (-kernel).laplace([0, 1])[0] == -np.inf
+    assert (relaxation(1, 2) + 0 * drude).laplace(0) == 2

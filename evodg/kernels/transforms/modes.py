@@ -29,6 +29,9 @@ class Modes(NamedTuple):
         np.add.at(sums, which, c.real + 1j * np.sign(p.imag) * c.imag)
         return cls(sums[sums != 0], distinct[sums != 0])
 
+    def values(self, lags: Floats) -> Floats:
+        return (np.exp(np.multiply.outer(lags, self.poles)) @ self.residues).real
+
     def moments(self, pieces: Pieces, degree: int) -> Floats:
         return moments_of_sum(self.residues, -self.poles, pieces, degree).real
 
@@ -38,7 +41,7 @@ class Modes(NamedTuple):
             if p.imag:
                 total += (c.real * (s - p.real) - c.imag * p.imag) / (s - p) / (s - p.conjugate())
             else:
-                total += c / (s - p)
+                total += np.where(s == p, c.real * np.inf, c / (s - p))
         return total
 
 

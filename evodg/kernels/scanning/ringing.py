@@ -1,0 +1,120 @@
+"""Damped oscillations in a user's convolution. These are proposals, which a fit must confirm.
+
+A matrix pencil (ESPRIT) takes any evenly spaced samples for a sum of exponentials. A pole of the
+kernel itself comes out the same at two spacings, and an alias or a piece of a smooth part does not.
+"""
+
+import math
+from itertools import pairwise
+
+import numpy as np
+from scipy.linalg import hankel
+
+from evodg.kernels.base import BaseKernel, Combination
+from evodg.kernels.compression import (
+    LEEWAY,
+    decays,
+    ladder_of,
+    phase_rounding,
+    ridge,
+    running_mean,
+    spacings,
+)
+from evodg.kernels.functions import Convolution
+from evodg.kernels.gauss_rule import GaussRule
+from evodg.kernels.transforms.modes import Modes
+from evodg.runtime.arrays import Complexes, Floats
+from evodg.temporal.legendre import lobatto
+
+# A window begins so many spacings from the lag zero, where the kernel may be singular, and has
+# room for a dozen pairs beside a smooth part.
+_WINDOW = 16 + np.arange(112)
+# The ratio of spacings is irrational, so that their aliases differ.
+_RATIO = math.e
+# The finest spacing against the shortest lag of the fit: a step may span a thousand periods.
+_FINEST = 1e-4
+_NOISE = 1e-13  # singular values below this share of the largest
+_AGREEMENT = 1e-4  # of two estimates, relative to the pole
+_SMALLEST_ANGLE = 0.01  # closer to the real axis, a pair is a double real pole that noise has split
+_NEWTON_STEPS = 5
+_NODES = 400  # of the refinement, besides five for each rate of the smooth part
+
+
+def find_modes(kernel: BaseKernel, shortest: float, longest: float, tol: float) -> Modes:
+    """The damped oscillations that the user's functions in `kernel` seem to hold, if any."""
+    own = tuple(term for term in kernel.parts if isinstance(term[1], Convolution | GaussRule))
+    with np.errstate(all="ignore"):
+        poles = _steady_poles(Combination(own), shortest, longest) if own else np.empty(0)
+        if len(poles):
+            low = min(shortest, 1 / np.abs(poles).max())
+            # Alone, or else on top of a smooth part.
+            for spacing in np.inf, spacings(tol)[-1]:
+                ladder = ladder_of(low, longest, spacing, tol)
+                modes = _refined(Combination(own), poles, ladder, low, longest, tol)
+                if modes is not None:
+                    return modes
+    return Modes.collected([], [])
+
+
+def _steady_poles(kernel: BaseKernel, shortest: float, longest: float) -> Complexes:
+    """The poles in the upper half-plane on which neighbouring spacings agree."""
+    coarsest = longest / len(_WINDOW) / 1.15
+    steps = coarsest / _RATIO ** np.arange(math.log(coarsest / (_FINEST * shortest), _RATIO))
+    found: list[complex] = []
+    for coarse, fine in pairwise(_pencil(kernel, step) for step in steps):
+        # A longer window knows a pole better, so the first estimate stands.
+        known = np.array(found)
+        for pole in coarse[coarse.real * longest < 1]:
+            near = _AGREEMENT * abs(pole)
+            if (np.abs(fine - pole) < near).any() and not (np.abs(known - pole) < 10 * near).any():
+                found.append(pole)
+    return np.array(found, dtype=complex)
+
+
+def _pencil(kernel: BaseKernel, step: float) -> Complexes:
+    lags, half = step * _WINDOW, len(_WINDOW) // 2
+    values = kernel.sample(lags, np.zeros_like(lags), lags)
+    if not (np.isfinite(values).all() and values.any()):
+        return np.empty(0, dtype=complex)
+    values = values / np.abs(values).max()
+    vectors, sizes, _ = np.linalg.svd(hankel(values[:half], values[half - 1 :]))
+    basis = vectors[:, sizes > max(_NOISE * sizes[0], 10 * sizes[-half // 4])]
+    factors = np.linalg.eigvals(np.linalg.lstsq(basis[:-1], basis[1:])[0])
+    poles = np.log(factors[factors.imag > 0].astype(complex)) / step
+    return poles[poles.imag > _SMALLEST_ANGLE * np.abs(poles)]
+
+
+def _refined(
+    kernel: BaseKernel, poles: Complexes, ladder: Floats, low: float, high: float, tol: float
+) -> Modes | None:
+    """Gauss and Newton's method on all lags, with the rates of `ladder` for a smooth part."""
+    lags = np.minimum(low * (high / low) ** lobatto(_NODES + 5 * len(ladder)), high)
+    values = kernel.sample(lags, np.zeros_like(lags), lags)
+    if not np.isfinite(values).all():
+        return None
+    scale = running_mean(kernel, lags, values)
+    smooth = decays(lags, ladder) * np.interp(1 / np.maximum(ladder, 1 / high), lags, scale)
+    modes, weights = Modes(np.zeros_like(poles), poles), np.zeros(len(ladder))
+    for iteration in range(_NEWTON_STEPS):
+        rows = scale + phase_rounding(modes, lags, scale) / tol
+        waves = np.exp(np.outer(lags, modes.poles))
+        # The first pass finds the residues, without which the poles have no effect.
+        slopes = lags[:, None] * waves * modes.residues if iteration else waves[:, :0]
+        columns = np.hstack([waves, slopes]) / rows[:, None]
+        sizes = np.abs(columns).max(axis=0)
+        design = np.hstack([columns.real / sizes, -columns.imag / sizes, smooth / rows[:, None]])
+        if not np.isfinite(design).all():
+            return None
+        update = ridge(design, (values - modes.values(lags) - smooth @ weights) / rows, tol)
+        real, imaginary, more = np.split(update, [len(sizes), 2 * len(sizes)])
+        changes, shifts = np.split((real + 1j * imaginary) / sizes, [len(modes.poles)])
+        residues, poles = modes.residues + changes, modes.poles + (shifts if iteration else 0)
+        # Two spacings may have agreed by chance, on a pole that the kernel does not have.
+        matters = np.abs(residues) * sizes[: len(poles)] > tol
+        modes = Modes(residues[matters], poles[matters])
+        weights += more
+    error = np.abs(values - modes.values(lags) - smooth @ weights)
+    # A cluster of poles can mimic any slow modulation, but would not serve a later horizon.
+    gaps = np.abs(np.subtract.outer(modes.poles, modes.poles))[np.triu_indices(len(modes.poles), 1)]
+    are_genuine = (gaps * high > 1).all() and (modes.poles.real * high < 1).all()
+    return Modes.collected(*modes) if are_genuine and (error <= LEEWAY * tol * rows).all() else None
