@@ -58,13 +58,15 @@ def find_modes(kernel: BaseKernel, shortest: float, longest: float, tol: float) 
 
 def _steady_poles(kernel: BaseKernel, shortest: float, longest: float) -> Complexes:
     """The poles in the upper half-plane on which neighbouring spacings agree."""
-    coarsest = longest / len(_WINDOW) / 1.15
+    coarsest = longest / (_WINDOW[-1] + 1)
     steps = coarsest / _RATIO ** np.arange(math.log(coarsest / (_FINEST * shortest), _RATIO))
     found: list[complex] = []
-    for coarse, fine in pairwise(_pencil(kernel, step) for step in steps):
-        # A longer window knows a pole better, so the first estimate stands.
+    for index, (coarse, fine) in enumerate(pairwise(_pencil(kernel, step) for step in steps)):
+        # A longer window knows a pole better, so the first estimate stands. Within less than a
+        # period several poles pass for one.
         known = np.array(found)
-        for pole in coarse[coarse.real * longest < 1]:
+        slowest = 2 * np.pi / (len(_WINDOW) * steps[index]) if index else 0.0
+        for pole in coarse[(np.abs(coarse) > slowest) & (coarse.real * longest < 1)]:
             near = _AGREEMENT * abs(pole)
             if (np.abs(fine - pole) < near).any() and not (np.abs(known - pole) < 10 * near).any():
                 found.append(pole)
