@@ -26,7 +26,9 @@ class Oscillations:
         )
         self._pairs = np.count_nonzero(poles.imag)
         self._end = start
-        self._widths = self._moments = np.empty(0)  # of the last slabs, for a uniform grid
+        # The last slabs' moments serve again on a uniform grid.
+        self._widths: Floats = np.empty(0)
+        self._moments: Complexes = np.empty(0, dtype=complex)
         self.rows = Rows(size)
         self.rows.append(np.zeros((len(poles) + self._pairs, size)))
 

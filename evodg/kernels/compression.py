@@ -71,7 +71,7 @@ def fit_exponentials(
     """
     fastest = lifetime(tol) / shortest
     known = [_known_terms(kernel, fastest) for kernel in kernels]
-    ladder = np.empty(0)
+    ladder: Floats = np.empty(0)
     if not all(complete for _, _, complete in known):
         ladder = ladder_of(shortest, longest, spacing, tol)
     if len(ladder) > _MAX_RATES:

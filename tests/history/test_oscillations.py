@@ -4,8 +4,8 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
-from small_problems import Scalar
 from scipy.linalg import expm
+from small_problems import Scalar
 
 import evodg
 from evodg.history.direct import DirectHistory

@@ -44,8 +44,7 @@ def find_modes(kernel: BaseKernel, shortest: float, longest: float, tol: float) 
     """The damped oscillations that the user's functions in `kernel` seem to hold, if any."""
     own = tuple(term for term in kernel.parts if isinstance(term[1], Convolution | GaussRule))
     with np.errstate(all="ignore"):
-        poles = _steady_poles(Combination(own), shortest, longest) if own else np.empty(0)
-        if len(poles):
+        if own and len(poles := _steady_poles(Combination(own), shortest, longest)):
             low = min(shortest, 1 / np.abs(poles).max())
             # Alone, or else on top of a smooth part.
             for spacing in np.inf, spacings(tol)[-1]:
@@ -82,7 +81,7 @@ def _pencil(kernel: BaseKernel, step: float) -> Complexes:
     vectors, sizes, _ = np.linalg.svd(hankel(values[:half], values[half - 1 :]))
     basis = vectors[:, sizes > max(_NOISE * sizes[0], 10 * sizes[-half // 4])]
     factors = np.linalg.eigvals(np.linalg.lstsq(basis[:-1], basis[1:])[0])
-    poles = np.log(factors[factors.imag > 0].astype(complex)) / step
+    poles = np.asarray(np.log(factors[factors.imag > 0]) / step, dtype=complex)
     return poles[poles.imag > _SMALLEST_ANGLE * np.abs(poles)]
 
 
