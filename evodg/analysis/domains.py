@@ -23,7 +23,7 @@ def check_same_domain(first: meshes.Mesh, second: meshes.Mesh) -> None:
     parts = [first.comm.gather(_boundary_nodes(mesh)) for mesh in (first, second)]
 
     def compare() -> None:
-        boundaries = [np.concatenate(part) for part in parts]
+        boundaries = [np.concatenate(sum(part, []) or [np.empty((0, 1, 3))]) for part in parts]
         for facets, others in itertools.permutations(boundaries):
             points = others.reshape(-1, 3)
             if len(astray := points[~_lie_on(points, facets, first.topology.dim - 1)]):
@@ -36,13 +36,15 @@ def check_same_domain(first: meshes.Mesh, second: meshes.Mesh) -> None:
     on_root(first.comm, "Comparing the domains", compare, InputError)
 
 
-def _boundary_nodes(mesh: meshes.Mesh) -> Floats:
-    """The coordinates of this rank's exterior facets, as [facet, node, axis]."""
+def _boundary_nodes(mesh: meshes.Mesh) -> list[Floats]:
+    """The coordinates of this rank's exterior facets, as [facet, node, axis], if it has any."""
     topology, dim = mesh.topology, mesh.topology.dim - 1
     topology.create_connectivity(dim, dim + 1)
     topology.create_connectivity(dim + 1, dim)
     facets = meshes.exterior_facet_indices(topology)
-    return mesh.geometry.x[meshes.entities_to_geometry(mesh, dim, facets)]
+    # DOLFINx 0.9 divides by the number of facets, of which a rank may have none.
+    nodes = meshes.entities_to_geometry(mesh, dim, facets) if len(facets) else None
+    return [] if nodes is None else [mesh.geometry.x[nodes]]
 
 
 def _lie_on(points: Floats, facets: Floats, dim: int) -> Mask:
