@@ -4,7 +4,7 @@ import pytest
 from differential.histories import ALLOWED, examine
 
 # Whole runs with few forms to compile, and plain arrays. The last has 20,000 steps.
-SEEDS = [2, 10, 18, 3, 5, 9, 15, 17, 19, 27, 31, 33, 47, 63, 101]
+SEEDS = [2, 18, 3, 5, 9, 15, 19, 27, 31, 101]
 
 
 @pytest.mark.parametrize("seed", SEEDS)

@@ -155,3 +155,14 @@ def test_kernels_are_sampled_only_on_the_span_of_the_run(history, tmp_path):
 def test_ranks_that_hold_the_past_differently_resume(tmp_path):
     output = mpirun(2, "-m", "history.ranks_that_differ", tmp_path / "run.ckpt")
     assert "Resuming" in output and "['exponentials', 'panels']" in output
+
+
+def test_a_jump_stays_in_its_place_many_equal_steps_back():
+    times, low, width = np.linspace(1, 2, 5001), 0.9001, 3e-4
+    values = np.random.default_rng(0).uniform(-1, 1, 5000)
+    history = DirectHistory([Convolution(lambda r: box(r, low, width))], 0, 1, 2.0)
+    *past, last = intervals(times, 0)
+    for interval, value in zip(past, values, strict=False):
+        history.accept(interval, np.array([[value]]))
+    truth = -np.diff(np.clip(2 - times, low, low + width)) @ values / width
+    assert history.evaluate(last, last.offsets).item() == pytest.approx(truth, abs=2e-11)
