@@ -21,13 +21,14 @@ from evodg.scheme.rounding import rounding_of
 from evodg.spatial.assembly import Assembly
 from evodg.spatial.fields import FieldMap, field_maxima
 from evodg.temporal.accuracy import ErrorRecord
-from evodg.temporal.adaptive import STALLED, AdaptiveSteps, Verdict
+from evodg.temporal.adaptive import SWITCH_SHARE, AdaptiveSteps, Verdict
 from evodg.temporal.interval import Interval
 
 _NOISE = 4  # An error of up to this many times the measured noise may be all rounding.
 _NOISE_EVERY = 16  # Noise too small to fail a step can keep it from growing, so it is looked for.
 _NEAR_NOISE = 100  # A sample of the noise is hardly ever too small by more than this.
 _DRAWS = 3  # The most samples of it that are taken for one trial.
+_STALLED = 0.75  # A jump that keeps this share in a shorter step may not be that step's doing.
 _PROBE = 1 / 64  # The longest slab that can stand for a+, as a share of the trial.
 _SINGULAR_SHARE = 1e-6  # The most of an unbounded field's integral that its first slab may hold.
 
@@ -87,7 +88,7 @@ class ErrorEstimator:
         blur, inherited = noise + self._record.last_noise, np.zeros_like(jumps)
 
         may_jump = self._steps.is_fresh(interval.start)
-        if may_jump or self._is_inherited(jumps > allowed + _NOISE * blur):
+        if may_jump or self._is_inherited(_ratio(jumps - _NOISE * blur, allowed)):
             limit, limit_noise = self._limit_from_right(trial, np.maximum(allowed, _NOISE * noise))
             jumps, blur = self._maxima(at_start - limit), noise + limit_noise
             inherited = inherited if may_jump else self._maxima(limit - trial.before)
@@ -136,12 +137,12 @@ class ErrorEstimator:
             # A field that is larger in a shorter slab is not growing: that was an impulse.
             self._ahead = np.where(sizes > 2 * self._ahead, 0.0, self._ahead)
 
-    def _is_inherited(self, too_large: Mask) -> bool:
-        """Whether a jump that is too large looks like the error at the last slab's end."""
+    def _is_inherited(self, shares: Floats) -> bool:
+        """Whether a jump, by its share of the allowed error, looks like the last slab's error."""
         if len(self._tried) == 1:
-            return self._inherits and bool(too_large.any())
+            return self._inherits and bool((shares > 1).any())
         (*_, earlier), (*_, latest) = self._tried[-2:]
-        return bool((too_large & (latest > STALLED * earlier)).any())
+        return bool(((shares > SWITCH_SHARE) & (latest > _STALLED * earlier)).any())
 
     def _limit_from_right(self, trial: Trial, negligible: Floats) -> tuple[Floats, Floats]:
         """U(a+) and its noise, each field from the thinnest slab that rounding does not swamp.
@@ -203,7 +204,8 @@ class ErrorEstimator:
         mattered = _NOISE * self._record.last_noise > np.minimum(
             allowed / 2 ** len(trial.stages), sizes
         )
-        if not ((errors > allowed) | mattered).any() and len(self._record) % _NOISE_EVERY:
+        is_due = len(self._tried) > 1 or len(self._record) % _NOISE_EVERY == 0
+        if not (is_due or (errors > allowed).any() or mattered.any()):
             return noise
         with suppress(SolverError):
             for draw in range(_DRAWS):

@@ -14,7 +14,6 @@ from evodg.runtime.arrays import Floats, State
 from evodg.temporal.grids import MAX_STEPS, MIN_STEP
 from evodg.temporal.interval import Interval, rounding
 
-STALLED = 0.75  # An error that keeps this share in a shorter step is not that step's doing.
 _AIM = 0.5  # A new step is chosen for this share of the tolerance.
 _PATIENCE = 2  # Steps that must agree before the step grows, unless growth has been failing.
 _MOST_PATIENCE = 256
@@ -25,7 +24,8 @@ _LAYER = 2048  # So many of the shortest steps may miss the tolerance.
 _CUSP = 1e-3  # A relative error above this, at a time that has no name, is a jump or a blow-up.
 _THIN = 1e-6  # A step below this share of the longest is in a layer.
 _SUDDEN = 64  # An error so many times what the last slab foretells is that of a switch,
-_SWITCH_SHARE = 0.01  # and is held to this share of the tolerance.
+SWITCH_SHARE = 0.01  # and is held to this share of the tolerance,
+_CLEAR = 16  # as far as that is so many times the noise.
 _CHANCE = 1e-12  # A smaller relative error says nothing about the next step.
 _TRIFLE = 1e-13  # A share of a step that is below any tolerance.
 _RETRIES = 4  # Trials in a row that may fail, each 16 times shorter than the last.
@@ -174,7 +174,7 @@ class AdaptiveSteps:
         """Judge a trial, and choose the next."""
         control = self._control
         self._failures, self._field = 0, verdict.field
-        limit = self._limit(interval, verdict.share)
+        limit = self._limit(interval, verdict.room)
         if verdict.share > limit and interval.length >= 2 * self._shortest(interval.start):
             self._shrink(interval, verdict.share, limit, verdict.room)
             return False
@@ -183,7 +183,10 @@ class AdaptiveSteps:
         if verdict.is_singular:
             control.floor = interval.length
         control.rejected_error = 0.0
-        control.last_error, control.last_length = max(verdict.share, self._least), interval.length
+        control.last_error, control.last_length = (
+            max(verdict.share - self._least, 0.0),
+            interval.length,
+        )
         control.since_growth += 1
         if interval.end in self._stops and interval.end < self.end:
             control.anchor, control.floor = interval.end, 0.0
@@ -205,18 +208,17 @@ class AdaptiveSteps:
         control.rejected_error = 0.0
         return True
 
-    def _limit(self, interval: Interval, error: float) -> float:
+    def _limit(self, interval: Interval, room: float) -> float:
         """The share of the tolerance for this trial: less where it seems to hold a switch.
 
         The error of a smooth slab is nearly gone at its end. That of a switch stays, and drives the
         other fields. It falls only in proportion to the step, so a few more halvings remove it.
         """
         control = self._control
-        is_stalled = 0 < STALLED * control.rejected_error < error
-        if is_stalled or self.is_fresh(interval.start) or not control.last_length:
+        if self.is_fresh(interval.start) or not control.last_length:
             return 1.0
         expected = control.last_error * (interval.length / control.last_length) ** (self._q + 1)
-        return min(max(_SUDDEN * expected, _SWITCH_SHARE), 1.0)
+        return min(max(_SUDDEN * expected, SWITCH_SHARE, _CLEAR / (1 + room)), 1.0)
 
     def _between(self, start: float, end: float, like: float) -> Interval:
         """A length is evened out only by a trifle: the history takes the rest for a gap in U."""
@@ -236,7 +238,7 @@ class AdaptiveSteps:
             # At a singularity the error falls more slowly than the order promises.
             halvings = math.log2(control.rejected_length / length)
             order = min(max(math.log2(control.rejected_error / error) / halvings, 0.01), order)
-            most = min(most + 2 * halvings, max(most, math.log2(1 + room)))
+            most = min(most + 2 * halvings, max(most, math.log2(1 + room * limit)))
         needed = math.log2(error / (_AIM * limit)) / order
         self._reject(interval, length / 2 ** min(max(needed, 1), most))
         control.rejected_error, control.rejected_length = error, length
