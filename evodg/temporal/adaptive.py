@@ -166,9 +166,10 @@ class AdaptiveSteps:
             )
         stop = float(self._stops[np.searchsorted(self._stops, now, side="right")])
         step, remaining = self._control.step, stop - now
+        # Exactly 1 or 1.5 steps often remain, and rounding must not decide what is done then.
         if remaining < 1.001 * step:
             return self._between(now, stop, like=last_length)
-        return self.interval(now, remaining / 2 if remaining < 1.5 * step else step)
+        return self.interval(now, remaining / 2 if remaining < 1.499 * step else step)
 
     def accepts(self, interval: Interval, verdict: Verdict) -> bool:
         """Judge a trial, and choose the next."""
@@ -263,7 +264,8 @@ class AdaptiveSteps:
             raise SolverError(
                 f"The step collapsed to {control.step:.1e} at t = {now:.12g}. If the data jump "
                 "there, name that time in Adaptive(..., breakpoints=[...]). Otherwise "
-                f"{verdict.field} is singular there, or tol is below what its data allow."
+                f"{verdict.field} is singular there, or tol is below what its data allow: if its "
+                "errors there do not matter, give it an atol."
             )
 
     def _grow(self, interval: Interval, error: float) -> None:

@@ -82,6 +82,18 @@ def test_other_units_give_the_same_steps(units):
     assert errors(solution, exact).max() < 3e-6 and not solution.stats.unmet
 
 
+def test_rounding_does_not_choose_the_last_steps():
+    """One and a half steps are often left before T, since steps change by powers of two."""
+
+    def grid(unit):
+        problem = Problem(M0=matrix(unit * IDENTITY), M1=matrix([[0, 1], [-1, 0]]), initial=[1, 0])
+        return solve(problem, Adaptive(10 * unit, 1e-3), q=2).times / unit
+
+    plain = grid(1)
+    for unit in (3e-13, 0.7, 1.1, 7e11):
+        np.testing.assert_allclose(grid(unit), plain, rtol=1e-12)
+
+
 def test_the_parts_of_a_nested_field_have_their_own_sizes():
     scalar = element("DG", "interval", 0)
     space = fem.functionspace(cell, mixed_element([mixed_element([scalar, scalar]), scalar]))
