@@ -8,6 +8,8 @@ from evodg.scheme.equations import Trial
 from evodg.spatial.assembly import Assembly
 
 _EPSILON = float(np.finfo(float).eps)
+# Times in a row, as shares of a slab: so close that a smooth load's curvature is below rounding.
+_NEIGHBOURS = np.sqrt(_EPSILON) * np.arange(6)
 
 
 def rounding_of(trial: Trial, assembly: Assembly, seed: tuple[int, ...]) -> Floats:
@@ -32,6 +34,11 @@ def rounding_of(trial: Trial, assembly: Assembly, seed: tuple[int, ...]) -> Floa
     values = np.abs(trial.stages).max(axis=0)
     values += lateness * np.ptp(trial.stages, axis=0) * assembly.boundary.constrained
     sizes = np.abs(trial.loads) + lateness * np.ptp(trial.loads, axis=0)
+    if assembly.is_load_varying:
+        # Terms that cancel inside the load, as balanced phases do, show only in its jitter.
+        place = np.random.default_rng(seed).uniform(0.25, 0.75)
+        nearby = assembly.load(interval.at(interval.length * (place + _NEIGHBOURS)))
+        sizes += np.abs(np.diff(nearby, 2, axis=0)).max(axis=0) / (2 * _EPSILON)
     if assembly.mass is not None:
         sizes += np.outer(
             np.abs(interval.rule.lift) / interval.length, gross(assembly.mass, trial.before)

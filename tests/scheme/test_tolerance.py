@@ -115,6 +115,16 @@ def test_a_field_that_is_only_rounding_costs_no_steps(inertia):
     assert noisy.stats.steps <= quiet.stats.steps and not noisy.stats.unmet
 
 
+@pytest.mark.parametrize("inertia", [1, 0])
+def test_a_load_that_cancels_to_rounding_costs_no_steps(inertia):
+    phases = sum(ufl.sin(time + 2 * np.pi * k / 3) for k in range(3)) * TEST[1] * ufl.dx
+    parts = {"M0": matrix([[1, 0], [0, inertia]]), "M1": matrix(IDENTITY), "initial": [1.0, 0.0]}
+    request = Adaptive(5, 1e-6, max_steps=500)
+    plain, balanced = (evodg.solve(pair(**parts, F=F), request, q=2) for F in (None, phases))
+    assert balanced.stats.steps <= 1.1 * plain.stats.steps
+    assert balanced.final.x.array == pytest.approx([np.exp(-5), 0], abs=1e-9)
+
+
 def test_a_tolerance_below_the_rounding_of_a_field_is_reported(caplog):
     """b = sin 5t is the difference of two numbers of size 1e11."""
     F = load((1e11, 1e11), (1e11, 1e11), swing=(0, 1), omega=5)
