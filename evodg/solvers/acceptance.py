@@ -37,7 +37,7 @@ def measure(
     """
     layout = operator.layout
     residual = rhs - operator(values)
-    sizes = layout.sizes(values)
+    sizes = np.maximum(layout.sizes(values), _UNDERFLOW)
     forces = operator.strength * sizes[:, None]
     total = forces.sum(axis=0) + _UNDERFLOW
     weakest = np.minimum(np.where(operator.strength > 0, forces, np.inf).min(axis=0), total)

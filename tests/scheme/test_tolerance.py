@@ -161,7 +161,7 @@ def test_a_singular_stress_does_not_loosen_the_control(at):
         assert errors(solution, lambda t: [1, (t - at) ** -0.5 / gamma(0.5)], at + lag).max() < 3e-5
 
 
-@pytest.mark.parametrize(("start", "rate"), [(0, 1e11), (-7, 1e8)])
+@pytest.mark.parametrize(("start", "rate"), [(0, 1e11), (0, 1e40), (-7, 1e8)])
 def test_a_stiff_start_is_resolved(start, rate):
     problem = pair(M0=matrix(IDENTITY), M1=matrix([[rate, 0], [0, 1]]), initial=[1, 1])
     solution = solve(problem, Adaptive(start + 1, start=start))
