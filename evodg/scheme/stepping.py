@@ -18,6 +18,7 @@ from evodg.runtime.stats import Stats, Stopwatch, Unmet
 from evodg.scheme.equations import SlabEquations, Trial
 from evodg.scheme.estimate import ErrorEstimator
 from evodg.scheme.memory import MemoryTerms, group_terms
+from evodg.scheme.resonances import warn_of_aliasing
 from evodg.scheme.settings import Settings
 from evodg.scheme.slab import Slab
 from evodg.solvers.solver import SlabSolver
@@ -110,8 +111,11 @@ class Stepper:
     def warn(self) -> None:
         """Tell what the user must know of the slabs so far. Does not communicate."""
         self._solver.warn_of_rounding(self.problem.names)
-        unmet = self._unmet() if self.problem.comm.rank == 0 else ()
-        by_size = sorted(unmet, key=lambda stretch: -stretch.error)
+        if self.problem.comm.rank:
+            return
+        if self.last and not self._estimator:
+            warn_of_aliasing(self.problem.memory, self.lengths, len(self.last.stages) - 1)
+        by_size = sorted(self._unmet(), key=lambda stretch: -stretch.error)
         for stretch in by_size[:_MOST_WARNINGS]:
             logger.warning("%s. No shorter step mends that in double precision.", stretch)
         if others := by_size[_MOST_WARNINGS:]:

@@ -179,3 +179,14 @@ def test_two_lines_meet_a_matrix_exponential_through_a_checkpoint(named, derivat
     medium(named, derivative, 64, 1.0, **options)
     error, stats = medium(named, derivative, 128, 2.0, **options)
     assert error < 1e-8 and stats.history_vectors <= (4 if named else 60)
+
+
+@pytest.mark.parametrize(("omega", "gamma", "warns"), [(2, 0, 0), (40, 0, 1), (40, 100, 0)])
+def test_a_line_that_rings_between_the_stages_is_reported(omega, gamma, warns, caplog):
+    forms = Scalar()
+    line = evodg.Memory(2 * Lorentz(omega, gamma), forms.mass(), "riemann-liouville")
+    problem = evodg.Problem(M0=forms.mass(), memory=line, initial=1)
+    final = evodg.solve(problem, np.linspace(0, 2, 41), q=1).final.x.array
+    assert caplog.text.count("do not resolve the resonance of memory[0]") == warns
+    # The medium is passive, so |u| ≤ 1.
+    assert warns or np.abs(final).max() <= 1
