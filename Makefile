@@ -16,8 +16,10 @@ demo: $(VENV)/.demo
 paper: $(VENV)/.demo
 	$(PY) -m evodg paper
 
+# A file stays with one worker, so that its forms and fixtures are made once.
+WORKERS ?= 2
 test: $(VENV)/.dev
-	$(PY) -m pytest $(ARGS)
+	$(PY) -m pytest -n $(WORKERS) --dist loadfile $(ARGS)
 
 # Random problems against a plain SciPy solve. COUNT=1 FIRST=17 runs one seed again.
 KINDS ?= soak adaptive histories
