@@ -22,7 +22,8 @@ if TYPE_CHECKING:
     from evodg.output.xdmf import Output
     from evodg.pictures.drawing import animate, plot
     from evodg.problem.conditions import Dirichlet
-    from evodg.problem.problem import Memory, Problem
+    from evodg.problem.memory import Memory
+    from evodg.problem.problem import Problem
     from evodg.problem.signals import Signal
     from evodg.problem.sources import PointSource
     from evodg.scheme.slab import Slab
@@ -60,7 +61,7 @@ __all__ = [
 _HOMES = {
     "Adaptive": "temporal.adaptive",
     "Dirichlet": "problem.conditions",
-    "Memory": "problem.problem",
+    "Memory": "problem.memory",
     "Output": "output.xdmf",
     "PointSource": "problem.sources",
     "Probes": "output.probes",

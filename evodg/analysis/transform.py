@@ -12,7 +12,8 @@ from evodg.kernels import Convolution, Kernel
 from evodg.kernels.base import BaseKernel, Combination
 from evodg.problem.conditions import Dirichlet
 from evodg.problem.forms import as_expression
-from evodg.problem.problem import Memory, Problem
+from evodg.problem.memory import Memory
+from evodg.problem.problem import Problem
 from evodg.runtime import compat
 from evodg.runtime.arguments import real_number
 from evodg.runtime.constants import reads

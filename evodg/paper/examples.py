@@ -22,7 +22,8 @@ from scipy.special import beta
 from evodg import kernels
 from evodg.driver import solve
 from evodg.problem.conditions import Dirichlet
-from evodg.problem.problem import Memory, Problem
+from evodg.problem.memory import Memory
+from evodg.problem.problem import Problem
 from evodg.scheme.solution import Solution
 
 END = 2.0

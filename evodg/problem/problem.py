@@ -1,7 +1,7 @@
 """The equation (∂t M0 + M1 + A + T_K) U = F, as the user's forms."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -13,44 +13,14 @@ import ufl
 from dolfinx import fem
 
 from evodg.errors import InputError
-from evodg.kernels.base import BaseKernel
 from evodg.problem.conditions import Dirichlet
 from evodg.problem.forms import checked_form, depends_on
+from evodg.problem.memory import Memory
 from evodg.problem.pitfalls import warn_of_pitfalls
 from evodg.problem.signals import Signal, constants_in, is_clock
 from evodg.problem.sources import PointSource
 from evodg.runtime import compat
-from evodg.runtime.arguments import one_of
 from evodg.runtime.constants import followers, reads
-
-
-@dataclass(frozen=True, eq=False)
-class Memory:
-    """The term (T_K U)(t) = ∫ K(t, s) B U(s) ds, with the bilinear `form` B.
-
-    With `derivative="riemann-liouville"` it is ∂t T_K U, and with `"caputo"` ∂t T_K (U − U(0)).
-    The integral starts at the first time of the grid. `quadrature="gauss"` integrates a smooth
-    kernel by the paper's (q + 1)-point rule on each slab, in place of the adaptive one.
-    """
-
-    kernel: BaseKernel
-    form: ufl.Form
-    derivative: str | None = None
-    quadrature: str = field(default="adaptive", kw_only=True)
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.kernel, BaseKernel):
-            raise InputError(
-                f"The kernel of Memory must come from evodg.kernels, not be a "
-                f"{type(self.kernel).__name__}. Wrap a function as kernels.Kernel(f) for f(t, s) "
-                "or kernels.Convolution(f) for f(t − s); the form comes second."
-            )
-        if checked_form("The form of Memory", self.form, 2) is None:
-            raise InputError(
-                "The form of Memory is zero. Leave the term out, or put the factor on its kernel."
-            )
-        one_of("derivative", self.derivative, (None, "riemann-liouville", "caputo"))
-        one_of("quadrature", self.quadrature, ("adaptive", "gauss"))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -74,6 +44,7 @@ class Problem:
     bcs: Sequence[Dirichlet | fem.DirichletBC] = ()
     initial: Any = None
     names: Sequence[str] = ()
+    unknown: fem.Function | None = None
 
     def __post_init__(self) -> None:
         def put(name: str, value: Any) -> None:

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from evodg.problem.problem import Memory
+from evodg.problem.memory import Memory
 
 logger = logging.getLogger(__name__)
 
