@@ -175,10 +175,10 @@ class SlabSolver:
         if self._layout.comm.rank == 0:
             logger.info("Slab solver " + message, *arguments)
 
-    def warn_of_rounding(self, names: Sequence[str]) -> None:
-        """Tell of the fields that rounding leaves uncertain. Does not communicate."""
+    def warn_of_rounding(self, names: Sequence[str], tolerable: float = 0.0) -> None:
+        """Tell of a field that rounding may have changed by more. Does not communicate."""
         errors, layout = self._conditioning.errors, self._layout
-        if errors.max() > max(_UNCERTAIN, self._tol) and layout.comm.rank == 0:
+        if errors.max() > max(_UNCERTAIN, self._tol, tolerable) and layout.comm.rank == 0:
             logger.warning(
                 "The problem is ill-conditioned: rounding may have changed the field %r by about "
                 "%.0e of its largest value. Lower the penalties or contrasts, or avoid extreme "
