@@ -8,6 +8,7 @@ import logging
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from evodg.problem.memory import Memory
 
@@ -18,7 +19,9 @@ _SHARP = 2  # A line rings if its frequency is this many times its rate of decay
 _FADED = 10  # After so many decay times in one step, nothing is left to alias.
 
 
-def warn_of_aliasing(terms: Sequence[Memory], lengths: Sequence[float], q: int) -> None:
+def warn_of_aliasing(
+    terms: Sequence[Memory], lengths: ArrayLike, q: int, start: float = 0.0
+) -> None:
     """Name each term with a known pole that rings through steps of these lengths."""
     steps, most = np.unique(lengths), _RESOLVED * max(q, 1)
     for index, term in enumerate(terms):
