@@ -67,8 +67,14 @@ class MemoryTerms:
     """W = T_K U at the stages is J U + H, and a term under a derivative is treated as M0 U is."""
 
     def __init__(
-        self, assembly: Assembly, groups: list[Group], initial: Floats, make: HistoryFactory
+        self,
+        assembly: Assembly,
+        groups: list[Group],
+        initial: Floats,
+        make: HistoryFactory,
+        tolerable: float = 0.0,
     ) -> None:
+        self._tolerable = max(tolerable, _TOLERABLE_LOSS)
         self._assembly = assembly
         self._terms = assembly.problem.memory
         self._kernels = [
@@ -209,7 +215,7 @@ class MemoryTerms:
         couplings = self.couplings(interval)
         # The mean of each term over the slab, for U = 1.
         weights = np.abs([rule.weights @ c.sum(axis=1) for c in couplings]) / rule.weights.sum()
-        if not anywhere(comm, (rounding > _TOLERABLE_LOSS * weights).any()):
+        if not anywhere(comm, (rounding > self._tolerable * weights).any()):
             return
         fields, values = field_dofs(assembly.problem.space), stages[-1]
 
@@ -221,7 +227,7 @@ class MemoryTerms:
         hold = size(assembly.mass) / interval.length + size(assembly.steady) + weights @ sizes
         shares = np.divide(sizes, hold, out=np.zeros_like(sizes), where=hold > 0)
         losses = reduced(comm, rounding * shares.max(axis=1), MPI.MAX)
-        self._has_lost_digits = bool(losses.max() > _TOLERABLE_LOSS)
+        self._has_lost_digits = bool(losses.max() > self._tolerable)
         if self._has_lost_digits and comm.rank == 0:
             logger.warning(
                 "memory[%d] loses digits under its derivative: the step of %.1e at t = %g is too "

@@ -54,7 +54,9 @@ class Stepper:
         self.history = history
         self.stopwatch = stopwatch
         self._tol = settings.tol
+        self._tolerable = 0.0  # Rounding below the tolerance of adaptive steps is not worth a word.
         if isinstance(steps, AdaptiveSteps):
+            self._tolerable = steps.request.tol
             self._tol = max(min(self._tol, 1e-3 * steps.request.tol), MIN_TOL)
 
         self.assembly = Assembly(problem)
@@ -64,7 +66,9 @@ class Stepper:
             vectors = (steps.count or 0) * (settings.q + 1)
             numbers = vectors * sum(int(group.read.sum()) for group in groups)
             check_storage(problem.comm, numbers, "The direct history", 'Use history="fast".')
-        self._memory = MemoryTerms(self.assembly, groups, self.initial, self._make_history)
+        self._memory = MemoryTerms(
+            self.assembly, groups, self.initial, self._make_history, self._tolerable
+        )
         self._solver = SlabSolver(
             problem.space,
             self.assembly.boundary.constrained,
@@ -91,6 +95,9 @@ class Stepper:
 
     def march(self) -> Iterator[Slab]:
         """Solve and yield the slabs that remain."""
+        if isinstance(self.steps, FixedSteps) and self.problem.comm.rank == 0:
+            lengths = np.diff(self.steps.grid)
+            warn_of_aliasing(self.problem.memory, lengths, self.settings.q, self.steps.start)
         while self.grid[-1] < self.steps.end:
             self.assembly.check_unchanged()
             index, now = len(self.lengths), self.grid[-1]
@@ -110,11 +117,9 @@ class Stepper:
 
     def warn(self) -> None:
         """Tell what the user must know of the slabs so far. Does not communicate."""
-        self._solver.warn_of_rounding(self.problem.names)
+        self._solver.warn_of_rounding(self.problem.names, self._tolerable)
         if self.problem.comm.rank:
             return
-        if self.last and not self._estimator:
-            warn_of_aliasing(self.problem.memory, self.lengths, len(self.last.stages) - 1)
         by_size = sorted(self._unmet(), key=lambda stretch: -stretch.error)
         for stretch in by_size[:_MOST_WARNINGS]:
             logger.warning("%s. No shorter step mends that in double precision.", stretch)
