@@ -38,19 +38,18 @@ def measure(
     layout = operator.layout
     residual = rhs - operator(values)
     sizes = np.maximum(layout.sizes(values), _UNDERFLOW)
-    forces = operator.strength * sizes[:, None]
-    total = forces.sum(axis=0) + _UNDERFLOW
-    weakest = np.minimum(np.where(operator.strength > 0, forces, np.inf).min(axis=0), total)
+    total = sizes @ operator.strength + _UNDERFLOW
+    weakest = np.minimum((operator.acting * sizes[:, None]).min(axis=0), total)
     share = _ROUNDING * weakest
     if known is not None:
         harmless = np.divide(sizes, known.gains, where=known.gains > 0, out=sizes + np.inf).min()
         share = share + tol * np.minimum(weakest, _WORST_CASE * harmless / known.rows)
     floor = _FAINTEST * (_ROUNDING + tol) * total + _UNDERFLOW
 
-    def excess(gross: Floats) -> float:
-        local = np.minimum(gross / (_QUIET * total), 1)
-        return layout.largest(residual / (_ROUNDING * gross + local * share + floor))
+    def excess(residual: Floats, gross: Floats) -> float:
+        local = np.minimum(gross * (share / (_QUIET * total)), share)
+        return layout.largest(residual / (_ROUNDING * gross + local + floor))
 
     # An upper bound of |K| |values| refuses most residuals without any product.
-    least = excess(operator.spread * total)
-    return residual, least if least > 1 else excess(operator.gross(values))
+    least = excess(np.abs(residual).max(axis=0), operator.spread * total)
+    return residual, least if least > 1 else excess(residual, operator.gross(values))

@@ -6,12 +6,12 @@ from functools import partial
 import numpy as np
 
 from evodg.runtime.arrays import Floats
-from evodg.runtime.parallel import reduced
+from evodg.runtime.parallel import anywhere, reduced
 from evodg.solvers.acceptance import EPSILON, Sensitivity, measure
 from evodg.solvers.gmres import Fgmres
 from evodg.solvers.lifetime import Lifetime
 from evodg.solvers.plans import Plan
-from evodg.solvers.preconditioners.scaling import Equilibration
+from evodg.solvers.preconditioners.scaling import Equilibration, reciprocal
 from evodg.solvers.system import NotConverged, Operator, Singular
 
 _CORRECTIONS = 12  # One or two are usual. Rows that are very small take some more.
@@ -37,13 +37,20 @@ class Iteration:
         self.built_for, self._version = operator.system, operator.version
         self._operator, self._layout, self._plan = operator, layout, plan
         scales = Equilibration(operator)
-        self._rows = scales.rows / scales.stages[:, None]
+        self._rows, self.columns = scales.rows / scales.stages[:, None], scales.columns
         self._precondition = plan.build(scales, lifetime)
         self._gmres = Fgmres(operator, self._precondition, self._rows, lifetime)
         self.count = 0  # The applications of the preconditioner in the latest `refine`.
+        self.needs_guess = not plan.is_direct  # Exact factors save its residual by doing without.
 
         response, is_solved = self.response(1 / self._rows)
-        if not is_solved and layout.largest(response / scales.columns) > _SINGULAR:
+        is_singular = layout.largest(response / scales.columns) > _SINGULAR
+        if is_singular and not is_solved:
+            # A tiny diagonal block misleads the scales, and the response shows the true ones.
+            gross = operator.gross(response / layout.largest(response / scales.columns))
+            self._rows[:] = np.where(gross > 0, reciprocal(gross), self._rows)
+            response, is_solved = self.response(1 / self._rows)
+        if is_singular and not is_solved:
             raise Singular("rounding alone decides its solution")
         if not is_solved:
             raise NotConverged("it does not solve for a random right-hand side")
@@ -58,32 +65,35 @@ class Iteration:
         """That of the present system, if it is the one that was tried."""
         return None if self.is_stale else self._sensitivity
 
-    def refine(self, rhs: Floats, values: Floats, tol: float, budget: int) -> None:
-        """Correct `values` in place until they are accepted, in at most `budget` iterations."""
+    def refine(self, rhs: Floats, values: Floats, tol: float, budget: int, slack: float) -> None:
+        """Correct `values` in place until their excess is `slack`, within `budget` iterations."""
         operator, layout = self._operator, self._layout
         self.count = 0
         # Factors for this very system need no GMRES, for as long as they gain digits quickly.
         is_plain = self._plan.is_direct and not self.is_stale
         check = partial(measure, operator, rhs, tol=tol * self._plan.share, known=self.sensitivity)
-        residual, excess = (rhs - operator(values), math.inf) if is_plain else check(values)
+        residual, excess = (rhs, math.inf) if is_plain else check(values)
+        if is_plain and anywhere(layout.comm, values.any()):
+            residual = rhs - operator(values)
         for _ in range(_CORRECTIONS):
             sizes, before = layout.sizes(values), excess
-            accuracy = 0 if is_plain else min(max(_AIM / max(excess, 1), _FINEST), _ROUGHEST)
+            accuracy = 0 if is_plain else np.clip(_AIM / max(excess / slack, 1), _FINEST, _ROUGHEST)
             is_hopeless = self._correct(values, residual, accuracy, budget)
             # No correction makes a field exactly zero, and nothing else is accepted for it.
             collapsed = layout.sizes(values) < _COLLAPSE * sizes
             if collapsed.any():
                 values[:, collapsed[layout.fields.component] & layout.free] = 0.0
             residual, excess = check(values)
-            if excess <= 1 or is_hopeless or self.count >= budget:
+            if excess <= slack or is_hopeless or self.count >= budget:
                 break
             if excess > _QUICK * before:  # The rounding of large rows may distract from small ones.
                 is_plain = False
                 residual[np.abs(residual) <= EPSILON * operator.gross(values)] = 0.0
-        if excess > 1:
+        self.needs_guess |= self.count > 1
+        if excess > slack:
             raise NotConverged(f"the residual stays {excess:.1e} times as large as is allowed")
         # Under the rounding of an ill-conditioned system, an error of the iteration may lie hidden.
-        if self.count > 1 and (self.bound(residual) > max(_POLISH, tol) * sizes).any():
+        if self.count > 1 >= slack and (self.bound(residual) > max(_POLISH, tol) * sizes).any():
             polished = values.copy()
             self._correct(polished, residual, _ROUGHEST, self.count + budget)
             values[:] = polished if check(polished)[1] <= 1 else values

@@ -24,6 +24,7 @@ class Layout:
         self.constrained, self.free = constrained, ~constrained
         self.fields = FieldMap(space)
         self.components = self.fields.component == np.arange(len(self.fields.field_of))[:, None]
+        self._unknowns = [np.flatnonzero(own) for own in self.components]
         self.multiply = lifetime.keep(Multiplier(self.comm, self.count))
 
     def largest(self, values: np.ndarray) -> float:
@@ -33,7 +34,8 @@ class Layout:
 
     def sizes(self, values: Floats) -> Floats:
         """The largest magnitude of each component, over all stages and ranks."""
-        local = (self.components * np.abs(values).max(axis=0)).max(axis=1, initial=0.0)
+        largest = np.abs(values).max(axis=0)
+        local = np.array([largest.take(own).max(initial=0.0) for own in self._unknowns])
         return reduced(self.comm, np.where(np.isnan(local), np.inf, local), MPI.MAX)
 
     def sum_by_field(self, values: np.ndarray) -> Floats:

@@ -18,6 +18,7 @@ from evodg.solvers.iteration import Iteration
 from evodg.solvers.layout import Layout
 from evodg.solvers.lifetime import Lifetime
 from evodg.solvers.plans import Plan, plans
+from evodg.solvers.prediction import Prediction
 from evodg.solvers.renewal import Renewal
 from evodg.solvers.system import NotConverged, Operator, Singular, StageSystem
 
@@ -63,7 +64,7 @@ class SlabSolver:
         self._plans: list[Plan] = []
         self._failures, self._failed_step = 0, 0.0
         self._iteration: Iteration | None = None
-        self._renewal = Renewal()
+        self._renewal, self._prediction = Renewal(), Prediction()
 
     def solve(
         self,
@@ -72,11 +73,13 @@ class SlabSolver:
         guess: Floats,
         is_solution: bool = True,
         past: Products = (),
+        slack: float = 1.0,
     ) -> Floats:
         """The stage values, which equal `guess` at the constrained dofs.
 
         Unless they are a mere probe, they are watched for rounding, also for that of the products
-        of the `past` that went into `rhs`.
+        of the `past` that went into `rhs`. A step of Newton's method may leave `slack` times the
+        residual that is allowed.
         """
         layout, version = self._layout, self._operator.version
         size = layout.largest(np.where(layout.constrained, guess, rhs))
@@ -87,10 +90,17 @@ class SlabSolver:
 
         def attempt(iteration: Iteration, budget: int) -> Floats:
             values = guess / unit
+            is_predicted = is_solution and unit == 1 and layout.size > _SMALL
+            if is_predicted and iteration.needs_guess:
+                self._prediction.improve(values, iteration.columns)
+            elif is_predicted and not iteration.is_stale:
+                values *= layout.constrained
             try:
-                iteration.refine(rhs, values, self._tol, budget)
+                iteration.refine(rhs, values, self._tol, budget, slack)
             finally:
                 self.iterations += iteration.count
+            if is_predicted and iteration.needs_guess:
+                self._prediction.record(values - guess)
             if is_solution:
                 self._conditioning.observe(iteration, rhs, values, past, unit)
             return unit * values
@@ -102,6 +112,18 @@ class SlabSolver:
         except SolverError as error:
             self._turn_to(0)
             raise SolverError(self._advice(system, error)) from None
+
+    def watch(self, system: StageSystem, rhs: Floats, values: Floats, past: Products) -> None:
+        """Watch `values`, which the caller has accepted, for rounding. Follows a `solve`."""
+        if self._iteration:
+            with np.errstate(over="ignore", invalid="ignore"):
+                self._operator.update(system)
+                rhs = rhs * self._layout.free
+                self._conditioning.observe(self._iteration, rhs, values, past, unit=1)
+
+    def new_operator(self) -> Operator:
+        """One for the caller's own systems, which is closed with the solver."""
+        return Operator(self._layout, self._lifetime)
 
     def _follow_plans(self, attempt: Attempt, is_drifting: bool) -> Floats:
         """Go down the plans until one gives values that are accepted."""

@@ -2,8 +2,13 @@
 
 from functools import cache
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
+import ufl
+from basix.ufl import element, mixed_element
+from dolfinx import fem, mesh
 from petsc4py import PETSc
 from scipy import sparse
 from solvers.cases import (
@@ -154,3 +159,28 @@ def test_own_options_reach_the_tolerance(options):
     solution = evodg.solve(problem, times, petsc_options=options, **settings)
     assert solution.stats.solver == "block"
     assert distance(solution, reference("memory")) < 1e-10
+
+
+@pytest.mark.parametrize("storage", [1e-26, 1e-60, 1e-260])
+def test_a_tiny_diagonal_block_is_as_good_as_none(storage):
+    """Darcy's law in 1D: a constant flux has no divergence, so only its own block decides it."""
+    domain = mesh.create_unit_interval(MPI.COMM_WORLD, 60)
+    parts = [element("DG", "interval", 0), element("P", "interval", 1)]
+    space = fem.functionspace(domain, mixed_element(parts))
+    (p, v), (r, w) = ufl.TrialFunctions(space), ufl.TestFunctions(space)
+    problem = evodg.Problem(
+        M0=fem.Constant(domain, storage) * p * r * ufl.dx,
+        A=(v * w + v.dx(0) * r - p * w.dx(0)) * ufl.dx,
+        F=r * ufl.dx,
+    )
+    flux = evodg.solve(problem, UNIFORM[:3]).final.sub(1).collapse()
+    assert flux.x.array == pytest.approx(flux.function_space.tabulate_dof_coordinates()[:, 0] - 0.5)
+
+
+def test_prediction_saves_iterations_and_changes_no_answer(monkeypatch):
+    problem, times = first_order(40, memory=SINGULAR_KERNELS), np.linspace(0, 0.6, 31)
+    predicted = evodg.solve(problem, times, q=2)
+    monkeypatch.setattr("evodg.solvers.prediction._FITS", 0.0)
+    plain = evodg.solve(problem, times, q=2)
+    assert predicted.stats.iterations < 0.85 * plain.stats.iterations
+    assert distance(predicted, plain) < 1e-10

@@ -31,7 +31,8 @@ class Decoupled:
         operator, layout = scales.operator, scales.layout
         stages, identity = operator.stages, np.eye(operator.stages)
         couplings = scales.couplings.copy()
-        couplings[len(operator.system.matrices) :] = identity / stages
+        varying = couplings[len(operator.system.matrices) :].reshape(-1, stages, stages, stages)
+        varying[:] = varying.mean(axis=1, keepdims=True)
         # What is no multiple of the identity ties the stages together.
         means = np.trace(couplings, axis1=1, axis2=2)[:, None, None] / stages
         shares = _shares(scales)
