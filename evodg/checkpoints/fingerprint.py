@@ -16,7 +16,7 @@ from petsc4py import PETSc
 from evodg.errors import InputError, KernelError
 from evodg.kernels.base import BaseKernel
 from evodg.kernels.quadrature import Pieces
-from evodg.problem.forms import split_by_time
+from evodg.problem.forms import depends_on, split_by
 from evodg.problem.problem import Problem
 from evodg.problem.signals import Signal, follows
 from evodg.runtime import compat
@@ -32,6 +32,7 @@ _SAMPLED_TIMES = np.array([1e-6, 0.0031, 0.037, 0.13, 0.29, 0.41, 0.53, 0.67, 0.
 # A Signal has no formula to compare, so it is sampled densely, and out of step with any period.
 _SIGNAL_TIMES = np.arange(1, 1001) * 0.6180339887498949 % 1
 _DEPENDS_ON_UFL = " as written for UFL "
+_NONLINEAR = "the nonlinear forms"
 
 
 def of_discretisation(stepper: Stepper) -> list[Fingerprint]:
@@ -89,9 +90,20 @@ def of_equation(stepper: Stepper, end: float) -> Fingerprint:
             prints[f"the kernel of memory[{index}]"] = _of_kernel(term.kernel, start, end)
     # A short pulse can fall between the sampled times, but not out of its formula.
     for name, form in (("F", problem.F), ("M1", problem.M1), ("A", problem.A)):
-        if form is not None and (varying := split_by_time(form, problem.time)[1]) is not None:
+        varying = form and split_by(form, lambda part: depends_on(part, problem.time))[1]
+        if varying is not None:
             label = f"the form or the Constants of {name}{_DEPENDS_ON_UFL}{ufl.__version__}"
             prints[label] = _of_formula(varying, problem)
+    # No sample of a nonlinear form shows what it does to other values, as beyond a threshold.
+    for name, form in problem.parts.nonlinear.items():
+        label = f"the nonlinear form or the Constants of {name}{_DEPENDS_ON_UFL}{ufl.__version__}"
+        prints[label] = _of_formula(form, problem)
+        prints[f"the Functions in the nonlinear form of {name}"] = [
+            sketch.function(f) for f in form.coefficients() if f is not problem.unknown
+        ]
+        if name.startswith("memory") and name in assembly.linear:
+            prints[f"the linear part of {name}"] = sketch.matrix(assembly.linear[name])
+    prints[_NONLINEAR] = ", ".join(problem.parts.nonlinear) or "none"
     prints["the number of sources"] = str(len(problem.sources))
     # UFL has signatures for forms only.
     entries = [s.amplitude[i] for s in problem.sources for i in np.ndindex(s.amplitude.ufl_shape)]
@@ -105,7 +117,7 @@ def of_equation(stepper: Stepper, end: float) -> Fingerprint:
 def differences(saved: Fingerprint, present: Fingerprint) -> list[str]:
     """What is not the same, in words."""
     found = []
-    for label, then in saved.items():
+    for label, then in ({_NONLINEAR: "none"} | saved).items():
         if (now := present.get(label)) is None or then == now:
             continue
         label = label.partition(_DEPENDS_ON_UFL)[0]
@@ -137,6 +149,12 @@ class _Sketcher:
             products = self._comm.allreduce(vectors[:, dofs] @ self._probe[dofs[::-1]])
             rows.append([*np.sqrt(squares).tolist(), *products.tolist()])
         return rows
+
+    def function(self, function: fem.Function) -> list[float]:
+        values = function.x.array[: function.x.index_map.size_local * function.x.block_size]
+        probe = np.resize(_SIGNAL_TIMES, len(values))
+        squares, product = self._comm.allreduce(np.array([values @ values, values @ probe]))
+        return [float(np.sqrt(squares)), float(product)]
 
     def matrix(self, matrix: PETSc.Mat | None) -> list[list[float]]:
         rows: list[list[float]] = []

@@ -1,11 +1,13 @@
 """Questions about UFL forms."""
 
+from collections.abc import Callable
 from numbers import Real
 from typing import Any
 
 import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
+from ufl.algorithms.analysis import extract_arguments
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
@@ -24,7 +26,8 @@ UNIFORM = (
 
 _KINDS = {
     1: "linear UFL form, such as f * p * dx, with a test function p and no trial function",
-    2: "bilinear UFL form, such as u * p * dx, with a trial function u and a test function p",
+    2: "bilinear UFL form, such as u * p * dx, with a trial function u and a test function p (a "
+    "Function U may stand for u, also nonlinearly, with Problem(unknown=U))",
 }
 
 
@@ -59,6 +62,15 @@ def checked_form(name: str, form: Any, arity: int) -> ufl.Form | None:
     return form
 
 
+def checked_operator(name: str, form: Any) -> ufl.Form | None:
+    """The same for a bilinear form. One with a Function passes, as that may be the unknown."""
+    if isinstance(form, ufl.Form) and form.coefficients():
+        numbers = {a.number() for part in form.integrals() for a in extract_arguments(part)}
+        if numbers in ({0}, {0, 1}):
+            return form
+    return checked_form(name, form, 2)
+
+
 def _describe(arguments: tuple[ufl.Argument, ...]) -> str:
     kinds = ["a test function" if a.number() == 0 else "a trial function" for a in arguments]
     return " and ".join(kinds) or "neither"
@@ -81,10 +93,10 @@ def depends_on(form: Any, time: fem.Constant | None) -> bool:
     return any(follows(constant, time) for constant in constants_in(form))
 
 
-def split_by_time(
-    form: ufl.Form, time: fem.Constant | None
+def split_by(
+    form: ufl.Form, varies: Callable[[ufl.Integral], bool]
 ) -> tuple[ufl.Form | None, ufl.Form | None]:
-    """The integrals of `form` without `time`, and those with it."""
-    steady = [part for part in form.integrals() if not depends_on(part, time)]
-    varying = [part for part in form.integrals() if depends_on(part, time)]
+    """The integrals of `form` that do not vary, and those that do."""
+    steady = [part for part in form.integrals() if not varies(part)]
+    varying = [part for part in form.integrals() if varies(part)]
     return ufl.Form(steady) if steady else None, ufl.Form(varying) if varying else None

@@ -6,7 +6,7 @@ import ufl
 
 from evodg.errors import InputError
 from evodg.kernels.base import BaseKernel
-from evodg.problem.forms import checked_form
+from evodg.problem.forms import checked_operator
 from evodg.runtime.arguments import one_of
 
 
@@ -31,7 +31,7 @@ class Memory:
                 f"{type(self.kernel).__name__}. Wrap a function as kernels.Kernel(f) for f(t, s) "
                 "or kernels.Convolution(f) for f(t − s); the form comes second."
             )
-        if checked_form("The form of Memory", self.form, 2) is None:
+        if checked_operator("The form of Memory", self.form) is None:
             raise InputError(
                 "The form of Memory is zero. Leave the term out, or put the factor on its kernel."
             )

@@ -11,6 +11,7 @@ from ufl.algorithms.analysis import extract_arguments, extract_type
 
 from evodg.problem import frozen
 from evodg.runtime import compat
+from evodg.runtime.parallel import anywhere
 
 if TYPE_CHECKING:
     from evodg.problem.problem import Problem
@@ -34,6 +35,20 @@ def warn_of_frozen_functionals(problem: "Problem", forms: list[ufl.Form]) -> Non
     _warn(problem, frozen.in_functionals(problem, forms))
 
 
+def warn_of_ignored_values(problem: "Problem") -> None:
+    """At the start of a run, warn of values that the user has put into `unknown`. Collective."""
+    if (unknown := problem.unknown) is None:
+        return
+    is_untouched = "_evodg_has_run" not in vars(unknown)
+    unknown._evodg_has_run = True
+    if is_untouched and problem.initial is None and anywhere(problem.comm, unknown.x.array.any()):
+        _warn(
+            problem,
+            "`unknown` has values, but a run does not read them, and starts from zero. To start "
+            "from them, pass initial=U.copy().",
+        )
+
+
 def _warn(problem: "Problem", message: str | None) -> None:
     if message and problem.comm.rank == 0:
         logger.warning(message)
@@ -52,7 +67,7 @@ def _spurious_modes(problem: "Problem") -> str | None:
         is_nodal = sizes[i] == 1 and elements[i].sobolev_space == ufl.H1
         is_twin = space.mesh.topology.dim == 1 and elements[j] == elements[i]
         is_pair = is_nodal and (is_twin or elements[j].sobolev_space == ufl.HDiv)
-        forms = (form for form in (problem.A, problem.M1) if form is not None)
+        forms = (form for name, form in problem.parts.linear.items() if name in ("M1", "A", "F"))
         if is_pair and any(_is_first_order(form, components[i], components[j]) for form in forms):
             return (
                 "A PointSource excites the spurious modes of the pair P × RT (in 1D, P × P), and "

@@ -14,11 +14,12 @@ from dolfinx import fem
 
 from evodg.errors import InputError
 from evodg.problem.conditions import Dirichlet
-from evodg.problem.forms import checked_form, depends_on
+from evodg.problem.forms import checked_form, checked_operator, depends_on
 from evodg.problem.memory import Memory
 from evodg.problem.pitfalls import warn_of_pitfalls
 from evodg.problem.signals import Signal, constants_in, is_clock
 from evodg.problem.sources import PointSource
+from evodg.problem.unknown import Parts, contains, sorted_parts
 from evodg.runtime import compat
 from evodg.runtime.constants import followers, reads
 
@@ -32,6 +33,11 @@ class Problem:
     F, the sources and the boundary values; a Python function of t goes there as a `Signal`.
     `initial` is one value for the whole space, or a list with one for each field: a Function, a
     UFL expression, a callable of x, a number, or None for zero. `names` label the fields in output.
+
+    `unknown` is a Function that stands for the solution in M0, M1, A, F and memory forms, in any
+    nonlinear way. M0 = m(U) means ∂t m(U), and a memory form b(U) means ∫ K(t, s) b(U(s)) ds. A run
+    never reads its values, and leaves in it the solution at the end of each slab.
+    `changing` lists the Constants and Functions of M1 and A that a loop changes between slabs.
     """
 
     M0: ufl.Form | None = None
@@ -45,19 +51,26 @@ class Problem:
     initial: Any = None
     names: Sequence[str] = ()
     unknown: fem.Function | None = None
+    changing: Sequence[fem.Constant | fem.Function] = ()
 
     def __post_init__(self) -> None:
         def put(name: str, value: Any) -> None:
             object.__setattr__(self, name, value)
 
-        for name in ("M0", "M1", "A", "F"):
-            put(name, checked_form(name, getattr(self, name), 1 if name == "F" else 2))
+        for name in ("M0", "M1", "A"):
+            put(name, checked_operator(name, getattr(self, name)))
+        put("F", checked_form("F", self.F, 1))
+        coefficients = fem.Constant | fem.Function
+        put(
+            "changing", _tuple_of("changing", self.changing, coefficients, "Constants or Functions")
+        )
         put("memory", _tuple_of("memory", self.memory, Memory, "evodg.Memory(kernel, form)"))
         put("bcs", _tuple_of("bcs", self.bcs, (Dirichlet, fem.DirichletBC), "evodg.Dirichlet(...)"))
         put("sources", _tuple_of("sources", self.sources, PointSource, "evodg.PointSource(...)"))
         if self.forms.keys() <= {"F"}:
             raise InputError("A Problem needs at least one of M0, M1, A and memory.")
         self._check_spaces()
+        self._check_unknown()
         if self.time is None and self.signals:
             put("time", self.signals[0].time)
         self._check_time()
@@ -70,6 +83,11 @@ class Problem:
         forms = {"M0": self.M0, "M1": self.M1, "A": self.A}
         forms |= {f"memory[{i}]": term.form for i, term in enumerate(self.memory)} | {"F": self.F}
         return {name: form for name, form in forms.items() if form is not None}
+
+    @cached_property
+    def parts(self) -> Parts:
+        """The integrals of the forms, as bilinear forms, nonlinear forms and loads."""
+        return sorted_parts(self.forms, self.unknown)
 
     @property
     def space(self) -> fem.FunctionSpace:
@@ -108,6 +126,10 @@ class Problem:
             self.time.value = t
             reads(self.time).clear()  # Who reads a running time means that moment.
 
+    def is_changing(self, form: ufl.Form | ufl.Integral) -> bool:
+        """Whether `form` has one of the coefficients that are declared as `changing`."""
+        return any(contains(form, coefficient) for coefficient in self.changing)
+
     def __repr__(self) -> str:
         return f"<Problem for {', '.join(self.names)} with {', '.join(self.forms)}>"
 
@@ -136,6 +158,38 @@ class Problem:
                         f"{name}[{index}] is not on the space W of the forms. Use W or W.sub(i), "
                         "and not a collapsed or a separately made space."
                     )
+
+    def _check_unknown(self) -> None:
+        if (unknown := self.unknown) is not None:
+            if not (isinstance(unknown, fem.Function) and unknown.function_space == self.space):
+                raise InputError(
+                    "unknown must be a Function on the whole space W of the forms, "
+                    f"fem.Function(W), not {unknown!s:.80}. Take its fields with ufl.split."
+                )
+            if contains(self.initial, unknown):
+                raise InputError(
+                    "initial must not contain `unknown`, which each run overwrites. To start from "
+                    "its present values, pass initial=U.copy()."
+                )
+            if contains(self.boundary_values, unknown) or any(
+                isinstance(bc, fem.DirichletBC)
+                and getattr(bc.g, "x", None) is unknown._cpp_object.x
+                for bc in self.bcs
+            ):
+                raise InputError(
+                    "The value of a Dirichlet condition must not contain `unknown`. Impose such a "
+                    "condition through an integral over ds in M1."
+                )
+            if contains(self.changing, unknown):
+                raise InputError("`unknown` must not be among the coefficients in `changing`.")
+        if not (self.parts.linear or self.parts.nonlinear):
+            raise InputError("The solution drops out of all forms of the Problem.")
+        for name, form in self.forms.items():
+            if name not in ("M1", "A", "F") and self.is_changing(form):
+                raise InputError(
+                    f"{name} has a coefficient that is declared as `changing`, but only those of "
+                    "M1, A and F may change. Make that coefficient a field of the solution."
+                )
 
     def _check_time(self) -> None:
         if self.time is None:

@@ -41,6 +41,8 @@ class Stats(Mapping[str, Any]):
     iterations: int
     seconds: dict[str, float]
     unmet: tuple[Unmet, ...] = ()
+    newton_iterations: int = 0
+    jacobians: int = 0  # how often the nonlinear forms were linearised at the stages of a slab
 
     def __getitem__(self, name: str) -> Any:
         return vars(self)[name]
@@ -61,6 +63,8 @@ class Stats(Mapping[str, Any]):
             f"solver: {self.solver}, {self.factorisations} factorisations, "
             f"{self.iterations} iterations"
         )
+        if self.jacobians:
+            lines.append(f"Newton: {self.newton_iterations} iterations, {self.jacobians} Jacobians")
         lines.append("seconds: " + ", ".join(f"{k} {s:.3g}" for k, s in self.seconds.items()))
         return "\n".join([*lines, *map(str, self.unmet)])
 

@@ -3,12 +3,13 @@
 (Ω⁻¹D ⊗ M0 + I ⊗ (M1 + A) + Σ J ⊗ B) U = F(t_i) − Σ B H_i + Ω⁻¹φ(a) ⊗ M0 U(a−)
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from evodg.errors import SolverError
-from evodg.runtime.arrays import Floats
+from evodg.runtime.arrays import Floats, State
 from evodg.runtime.parallel import anywhere
 from evodg.runtime.stats import Stopwatch
 from evodg.scheme.memory import MemoryTerms
@@ -16,11 +17,31 @@ from evodg.solvers.conditioning import Products
 from evodg.solvers.solver import SlabSolver
 from evodg.solvers.system import StageSystem
 from evodg.spatial.assembly import Assembly
+from evodg.spatial.matrices import Multiplier
 from evodg.temporal.interval import Interval
 
 
+class Term(NamedTuple):
+    """How a form acts on the stages. `order` is 1 under a derivative, and −1 for plain memory."""
+
+    name: str
+    coupling: Floats
+    order: int
+
+
+class Nonlinear(NamedTuple):
+    """What a nonlinear slab has beyond its linearisation. Arrays are [stage, dof]."""
+
+    vectors: dict[str, Floats]  # each nonlinear form at the stages
+    sizes: Floats  # of their terms in each row, before they cancel
+    residual: Floats
+
+
 class Trial(NamedTuple):
-    """A solved slab that is not yet part of the past."""
+    """A solved slab that is not yet part of the past.
+
+    If it is nonlinear, `system` is a Jacobian, and `rhs` is what leaves the true residual.
+    """
 
     interval: Interval
     before: Floats  # U(a−)
@@ -29,6 +50,7 @@ class Trial(NamedTuple):
     past: Products  # each memory term's matrix, and the history that it multiplies
     rhs: Floats
     stages: Floats
+    nonlinear: Nonlinear | None = None
 
 
 class SlabEquations:
@@ -42,21 +64,35 @@ class SlabEquations:
         self._solver = solver
         self._stopwatch = stopwatch
 
-    def system(self, interval: Interval) -> StageSystem:
-        """The left-hand side."""
-        assembly, rule = self._assembly, interval.rule
+    @property
+    def iterations(self) -> int:
+        """Those of Newton's method."""
+        return 0
+
+    @property
+    def jacobians(self) -> int:
+        return 0
+
+    def terms(self, interval: Interval) -> list[Term]:
+        """Those of all forms that a problem may have."""
+        rule, memory = interval.rule, self._assembly.problem.memory
+        terms = [Term("M0", rule.derivative / interval.length, 1)]
+        terms += [Term(name, np.eye(rule.degree + 1), 0) for name in ("M1", "A", "F")]
         with self._stopwatch("history"):
-            terms = list(zip(self._memory.couplings(interval), assembly.memory, strict=True))
-        if assembly.steady is not None:
-            terms.insert(0, (np.eye(rule.degree + 1), assembly.steady))
-        if assembly.mass is not None:
-            terms.insert(0, (rule.derivative / interval.length, assembly.mass))
+            couplings = self._memory.couplings(interval)
+        for index, (term, coupling) in enumerate(zip(memory, couplings, strict=True)):
+            terms.append(Term(f"memory[{index}]", coupling, 1 if term.derivative else -1))
+        return terms
+
+    def system(self, interval: Interval) -> StageSystem:
+        """The left-hand side, as far as it is linear."""
+        assembly = self._assembly
+        couplings = {term.name: term.coupling for term in self.terms(interval)}
         with self._stopwatch("assembly"):
             times = interval.data_times if assembly.is_varying else ()
             varying = tuple(assembly.varying(t, stage) for stage, t in enumerate(times))
-        couplings, matrices = tuple(c for c, _ in terms), tuple(m for _, m in terms)
-        has_inertia = assembly.mass is not None
-        return StageSystem(interval.start, interval.end, couplings, matrices, varying, has_inertia)
+        fixed = tuple(couplings[name] for name in assembly.linear), tuple(assembly.linear.values())
+        return StageSystem(interval.start, interval.end, *fixed, varying, assembly.mass is not None)
 
     def solve(
         self, interval: Interval, before: Floats, guess: Floats, is_solution: bool = True
@@ -65,22 +101,19 @@ class SlabEquations:
 
         Without `is_solution` the slab is a mere probe, from which the solver learns nothing.
         """
-        assembly, system = self._assembly, self.system(interval)
-        with self._stopwatch("assembly"):
-            assembly.impose(interval.data_times, guess)
-            loads = assembly.load(interval.data_times)
-            rhs = loads.copy()
-            if assembly.mass is not None:
-                carried = assembly.multiply(assembly.mass, before)
-                rhs += np.outer(interval.rule.lift / interval.length, carried)
-        with self._stopwatch("history"):
-            self._memory.subtract_past(interval, rhs)
-            past = self._memory.products
+        trial = self._set_up(interval, before, guess)
         with self._stopwatch("solve"):
-            self._check_finite(rhs, interval)
-            stages = self._solver.solve(system, rhs, guess, is_solution, past)
+            stages = self._solver.solve(trial.system, trial.rhs, guess, is_solution, trial.past)
             self._check_finite(stages, interval)
-        return Trial(interval, before, system, loads, past, rhs, stages)
+        return trial._replace(stages=stages)
+
+    def residual(self, trial: Trial) -> Floats:
+        """F − (∂t M0 + M1 + A + T_K) U at the stages, also in the constrained rows."""
+        if trial.nonlinear:
+            return trial.nonlinear.residual
+        # A later trial may have refilled the matrices that vary.
+        system = self.system(trial.interval) if self._assembly.is_varying else trial.system
+        return trial.rhs - product(system, trial.stages, self._assembly.multiply)
 
     def response(self, trial: Trial, change: Floats) -> Floats:
         """How the stages of the latest trial answer a change of its right-hand side."""
@@ -94,25 +127,51 @@ class SlabEquations:
         return stages
 
     def response_to_defect(self, trial: Trial) -> Floats:
-        """The error from what load, coefficients and memory do before the first stage.
+        """The error from the `defect`, applied as an impulse that lasts until the first stage."""
+        rule = trial.interval.rule
+        return self.response(trial, np.outer(rule.nodes[0] * rule.lift, self.defect(trial)))
 
-        The scheme takes them for polynomials through the stages. What they differ from these by
-        at a+ is applied as an impulse that lasts until the first stage.
-        """
+    def defect(self, trial: Trial) -> Floats:
+        """How far load, coefficients and memory are, at a+, from their stages' polynomials."""
         assembly, interval, stages = self._assembly, trial.interval, trial.stages
         rule, t = interval.rule, interval.start + interval.margin
         defect = np.zeros(assembly.size)
         with self._stopwatch("assembly"):
             if assembly.is_load_varying:
                 defect += assembly.load(np.array([t]))[0] - rule.at_start @ trial.loads
-            if assembly.is_varying:
+            if assembly.has_time:
                 defect -= assembly.multiply(assembly.varying(t, -1), rule.at_start @ stages)
-                at_stages = zip(rule.at_start, trial.system.varying, stages, strict=True)
+                at_stages = zip(rule.at_start, trial.system.varying, stages, strict=False)
                 for share, matrix, stage in at_stages:
                     defect += share * assembly.multiply(matrix, stage)
         with self._stopwatch("history"):
             self._memory.subtract_defect(interval, stages, defect)
-        return self.response(trial, np.outer(rule.nodes[0] * rule.lift, defect))
+        return defect
+
+    def state(self) -> State:
+        """This rank's part of what a checkpoint needs to repeat the solver's decisions."""
+        return self._solver.state()
+
+    def restore(self, state: State, between: Callable[[float, float], Interval]) -> None:
+        """Continue from `state`. `between` gives an interval as it was solved."""
+        if state:
+            self._solver.restore(state, lambda start, end: self.system(between(start, end)))
+
+    def _set_up(self, interval: Interval, before: Floats, guess: Floats) -> Trial:
+        """The linear part of the slab, with the boundary values put into `guess` as its stages."""
+        assembly, system = self._assembly, self.system(interval)
+        with self._stopwatch("assembly"):
+            assembly.impose(interval.data_times, guess)
+            loads = assembly.load(interval.data_times)
+            rhs = loads.copy()
+            if assembly.mass is not None:
+                carried = assembly.multiply(assembly.mass, before)
+                rhs += np.outer(interval.rule.lift / interval.length, carried)
+        with self._stopwatch("history"):
+            self._memory.subtract_past(interval, rhs)
+            past = self._memory.products
+        self._check_finite(rhs, interval)
+        return Trial(interval, before, system, loads, past, rhs, guess)
 
     def _check_finite(self, values: Floats, interval: Interval) -> None:
         if anywhere(self._assembly.comm, not np.isfinite(values).all()):
@@ -120,3 +179,14 @@ class SlabEquations:
                 f"The solution is no longer finite in the step to t = {interval.end:g}. Check the "
                 "signs of M1, A and the memory: evodg.check(problem, times) tests them."
             )
+
+
+def product(system: StageSystem, values: Floats, multiply: Multiplier) -> Floats:
+    """`system` times stage values, also in the constrained rows. Collective."""
+    total, stages = np.zeros_like(values), len(values)
+    for coupling, matrix in zip(system.couplings, system.matrices, strict=True):
+        total += coupling @ multiply(matrix, values)
+    for index, coupling in enumerate(system.all_couplings[len(system.couplings) :]):
+        stage = index % stages
+        total += np.outer(coupling[:, stage], multiply(system.varying[index], values[stage]))
+    return total

@@ -55,7 +55,9 @@ def group_terms(assembly: Assembly) -> list[Group]:
             warnings.warn(f"memory[{index}] has no effect: its matrix is zero.", stacklevel=2)
         read, derivative = reads[index], terms[index].derivative
         for group in groups:
-            if group.derivative == derivative and not anywhere(comm, (read & ~group.read).any()):
+            is_alike = group.derivative == derivative
+            is_alike &= assembly.nonlinear_memory.isdisjoint([index, *group.terms])
+            if is_alike and not anywhere(comm, (read & ~group.read).any()):
                 break
         else:
             groups.append(group := Group(read, derivative))
@@ -82,7 +84,7 @@ class MemoryTerms:
             for term in self._terms
         ]
         self._groups = groups
-        self._initial = initial
+        self._initial = {g.terms[0]: assembly.remembered(g.terms[0], initial) for g in groups}
         self._histories = [
             make([self._kernels[i] for i in g.terms], int(g.read.sum()), bool(g.derivative))
             for g in groups
@@ -142,7 +144,8 @@ class MemoryTerms:
                     past = history.evaluate(interval, interval.offsets)
             for index, known in zip(group.terms, past, strict=True):
                 if group.derivative == "caputo":
-                    known -= np.outer(couplings[index].sum(axis=1), self._initial[group.dofs])
+                    initial = self._initial[group.terms[0]][group.dofs]
+                    known -= np.outer(couplings[index].sum(axis=1), initial)
                 self._subtract(index, group, known, rhs)
 
     def subtract_defect(self, interval: Interval, stages: Floats, defect: Floats) -> None:
@@ -150,10 +153,11 @@ class MemoryTerms:
         couplings = self.couplings(interval)
         for group, history in zip(self._groups, self._histories, strict=True):
             if not group.derivative:
+                values = self._assembly.remembered(group.terms[0], stages)
                 with together(self._assembly.comm, "Evaluating the history", KernelError):
                     past = history.evaluate(interval, np.append(0.0, interval.offsets))
                 for index, known in zip(group.terms, past, strict=True):
-                    at_stages = known[1:] + couplings[index] @ stages[:, group.dofs]
+                    at_stages = known[1:] + couplings[index] @ values[:, group.dofs]
                     gap = known[0] - interval.rule.at_start @ at_stages
                     self._subtract(index, group, gap[None], defect[None])
 
@@ -164,11 +168,12 @@ class MemoryTerms:
         if not self._has_lost_digits and any(group.derivative for group in self._groups):
             self._check_digits(interval, stages)
         self._rounding.clear()
+        remembered = [self._assembly.remembered(group.terms[0], stages) for group in self._groups]
         with together(self._assembly.comm, "Compressing the history", KernelError):
-            for group, history in zip(self._groups, self._histories, strict=True):
-                values = stages[:, group.dofs]
+            for group, history, own in zip(self._groups, self._histories, remembered, strict=True):
+                values = own[:, group.dofs]
                 if group.derivative == "caputo":
-                    values = values - self._initial[group.dofs]
+                    values = values - self._initial[group.terms[0]][group.dofs]
                 history.accept(interval, values)
         if not self._has_missed:
             self._check_compression(interval)

@@ -47,8 +47,10 @@ def rounding_of(trial: Trial, assembly: Assembly, seed: tuple[int, ...]) -> Floa
         sizes += gross(matrix, np.abs(history).max(axis=0))
 
     residual = trial.rhs.copy()
-    couplings = [*system.couplings, *map(np.diag, np.eye(len(system.varying)))]
-    for coupling, matrix in zip(couplings, system.matrices + system.varying, strict=True):
+    sizes += trial.nonlinear.sizes if trial.nonlinear else 0.0
+    for coupling, matrix in zip(
+        system.all_couplings, system.matrices + system.varying, strict=True
+    ):
         sizes += np.outer(np.abs(coupling).sum(axis=1), gross(matrix, values))
         for row, combined in zip(residual, coupling @ trial.stages, strict=True):
             row -= assembly.multiply(matrix, combined)

@@ -15,9 +15,10 @@ from evodg.problem.problem import Problem
 from evodg.runtime.arrays import Floats, State, nest, unnest
 from evodg.runtime.resources import check_storage
 from evodg.runtime.stats import Stats, Stopwatch, Unmet
-from evodg.scheme.equations import SlabEquations, Trial
+from evodg.scheme.equations import Trial
 from evodg.scheme.estimate import ErrorEstimator
 from evodg.scheme.memory import MemoryTerms, group_terms
+from evodg.scheme.newton import equations_for
 from evodg.scheme.resonances import warn_of_aliasing
 from evodg.scheme.settings import Settings
 from evodg.scheme.slab import Slab
@@ -76,7 +77,7 @@ class Stepper:
             petsc_options=settings.petsc_options,
             tol=self._tol,
         )
-        self._equations = SlabEquations(self.assembly, self._memory, self._solver, stopwatch)
+        self._equations = equations_for(self.assembly, self._memory, self._solver, stopwatch)
         self._estimator: ErrorEstimator | None = None
         if isinstance(steps, AdaptiveSteps):
             self._estimator = ErrorEstimator(self.assembly, self._equations, steps, self.initial)
@@ -113,6 +114,7 @@ class Stepper:
             self.lengths.append(interval.length)
             self.last = self.slab(index, trial.stages)
             self.problem.set_time(interval.end)
+            self.assembly.show(self.latest)
             yield self.last
 
     def warn(self) -> None:
@@ -147,6 +149,8 @@ class Stepper:
             iterations=self._solver.iterations,
             seconds=self.stopwatch.seconds(),
             unmet=self._unmet(),
+            newton_iterations=self._equations.iterations,
+            jacobians=self._equations.jacobians,
         )
 
     def state(self) -> State:
@@ -158,7 +162,7 @@ class Stepper:
             "rejected": np.array(self._rejected),
             "most_vectors": np.array(self._most_vectors),
         }
-        parts = {"history": self._memory, "steps": self.steps, "solver": self._solver}
+        parts = {"history": self._memory, "steps": self.steps, "solver": self._equations}
         for name, part in parts.items():
             state |= nest(name, part.state())
         if self._estimator:
@@ -177,9 +181,9 @@ class Stepper:
         self.steps.restore(unnest("steps", state))
         if self._estimator:
             self._estimator.restore(unnest("estimator", state), self.lengths, self.last.stages)
-        if solver := unnest("solver", state):
-            self._solver.restore(solver, lambda a, b: self._equations.system(self._between(a, b)))
+        self._equations.restore(unnest("solver", state), self._between)
         self.problem.set_time(self.grid[-1])
+        self.assembly.show(self.latest)
 
     def close(self) -> None:
         """Free the PETSc objects."""

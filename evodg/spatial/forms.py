@@ -1,6 +1,6 @@
 """Compiling forms, and watching what they read."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from typing import Any
 
 from mpi4py import MPI
@@ -10,6 +10,7 @@ import ufl
 from dolfinx import fem
 
 from evodg.errors import InputError
+from evodg.problem.unknown import contains
 from evodg.runtime import compat
 from evodg.runtime.parallel import anywhere, together
 
@@ -62,9 +63,12 @@ def empty_regions(form: ufl.Form, comm: MPI.Comm) -> list[str]:
 class Inputs:
     """The values of the Constants and Functions in some forms, to notice when they change."""
 
-    def __init__(self, *forms: ufl.Form, but: Collection[fem.Constant | None] = ()) -> None:
-        self._arrays = [c.value for form in forms for c in form.constants() if c not in but]
-        self._arrays += [function.x.array for form in forms for function in form.coefficients()]
+    def __init__(self, *forms: ufl.Form, but: Collection[Any] = ()) -> None:
+        def watched(inputs: Iterable[Any]) -> list[Any]:
+            return [c for c in inputs if not any(b is not None and contains(c, b) for b in but)]
+
+        self._arrays = [c.value for form in forms for c in watched(form.constants())]
+        self._arrays += [f.x.array for form in forms for f in watched(form.coefficients())]
         self._seen = [array.tobytes() for array in self._arrays]
 
     def changed(self, comm: MPI.Comm) -> bool:

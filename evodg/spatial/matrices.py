@@ -51,6 +51,12 @@ def distributed(
     )
 
 
+def identity(count: int, comm: MPI.Comm) -> PETSc.Mat:
+    """That of which this rank has `count` rows. Collective."""
+    counts = comm.allgather(count)
+    return distributed(sparse.eye(count, sum(counts), sum(counts[: comm.rank]), format="csr"), comm)
+
+
 def read_dofs(matrix: PETSc.Mat) -> Mask:
     """Which owned dofs have a column that is not empty. Collective."""
     magnitudes = distributed(abs(local_rows(matrix)), matrix.comm)

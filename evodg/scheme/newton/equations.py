@@ -1,0 +1,152 @@
+"""The equations of a slab in which the nonlinear forms are collocated.
+
+M0 U_j becomes m(U_j), and B U_j becomes b(U_j), at each stage j.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+
+from evodg.errors import SolverError
+from evodg.runtime.arrays import Floats, State
+from evodg.runtime.parallel import anywhere
+from evodg.runtime.stats import Stopwatch
+from evodg.scheme.equations import Nonlinear, SlabEquations, Term, Trial
+from evodg.scheme.memory import MemoryTerms
+from evodg.scheme.newton.branch import follow, is_doubtful
+from evodg.scheme.newton.iteration import Diverged, Newton
+from evodg.scheme.newton.residual import Iterate, Jacobians, Residual
+from evodg.solvers.solver import SlabSolver
+from evodg.solvers.system import StageSystem
+from evodg.spatial.assembly import Assembly
+from evodg.temporal.interval import Interval
+
+
+class NonlinearEquations(SlabEquations):
+    """Solves each slab by Newton's method. All its methods are collective."""
+
+    def __init__(
+        self, assembly: Assembly, memory: MemoryTerms, solver: SlabSolver, stopwatch: Stopwatch
+    ) -> None:
+        super().__init__(assembly, memory, solver, stopwatch)
+        self._jacobians = Jacobians(assembly, stopwatch)
+        self._newton = Newton(solver, self._jacobians)
+
+    @property
+    def iterations(self) -> int:
+        return self._newton.iterations
+
+    @property
+    def jacobians(self) -> int:
+        return self._jacobians.count
+
+    def solve(
+        self, interval: Interval, before: Floats, guess: Floats, is_solution: bool = True
+    ) -> Trial:
+        assembly, newton = self._assembly, self._newton
+        trial = self._set_up(interval, before, guess.copy())
+        if "M0" in assembly.nonlinear:
+            with self._stopwatch("assembly"):
+                carried = assembly.nonlinear["M0"](before[None])[0]
+            trial.rhs[:] += np.outer(interval.rule.lift / interval.length, carried)
+        slab = self._present(interval), trial.system, trial.rhs, before, trial.stages
+        residual = Residual(assembly, self._stopwatch, interval, *slab)
+        with np.errstate(all="ignore"):
+            try:
+                root = self._root(residual, guess)
+            except Diverged as error:
+                raise Diverged(_advice(interval, error)) from None
+            system, rhs = newton.linearised(residual, root)
+        nonlinear = Nonlinear(
+            root.vectors, residual.sizes(root.vectors) + newton.noise, root.residual
+        )
+        trial = trial._replace(system=system, rhs=rhs, stages=root.values, nonlinear=nonlinear)
+        if is_solution:
+            self._watch(trial)
+        return trial
+
+    def response(self, trial: Trial, change: Floats) -> Floats:
+        with self._newton.noting_factors():
+            return super().response(trial, change)
+
+    def defect(self, trial: Trial) -> Floats:
+        defect, interval = super().defect(trial), trial.interval
+        at_start, t = interval.rule.at_start, np.array([interval.start + interval.margin])
+        for name, vectors in trial.nonlinear.vectors.items() if trial.nonlinear else ():
+            if name in ("M1", "A", "F"):
+                form = self._assembly.nonlinear[name]
+                with self._stopwatch("assembly"):
+                    vector = form((at_start @ trial.stages)[None], t)[0]
+                    # U(a+) may undershoot, to where a root or a logarithm has no value.
+                    if anywhere(self._assembly.comm, not np.isfinite(vector).all()):
+                        vector = np.where(np.isfinite(vector), vector, form(trial.stages[:1], t)[0])
+                defect -= vector - at_start @ vectors
+        return defect
+
+    def state(self) -> State:
+        newton = self._newton
+        return super().state() | {
+            "newton/counts": np.array([newton.iterations, self._jacobians.count, newton.keeps]),
+            "newton/point": self._jacobians.point,
+            "newton/factored_at": newton.factored_at,
+        }
+
+    def restore(self, state: State, between: Callable[[float, float], Interval]) -> None:
+        newton, jacobians = self._newton, self._jacobians
+        points = [state["newton/factored_at"], state["newton/point"]]
+
+        def system_for(start: float, end: float) -> StageSystem:
+            """First that of the solver's preconditioner, and then the latest."""
+            interval, point = between(start, end), points.pop(0)
+            jacobians.renew(point[:, :-1], point[:, -1])
+            return jacobians.system(self._present(interval), self.system(interval))
+
+        self._solver.restore(state, system_for)
+        newton.factored_at, point = state["newton/factored_at"], state["newton/point"]
+        jacobians.renew(point[:, :-1], point[:, -1])
+        newton.iterations, jacobians.count, keeps = map(int, state["newton/counts"])
+        newton.keeps = bool(keeps)
+
+    def _present(self, interval: Interval) -> dict[str, Term]:
+        """The terms that this problem has, and always M1."""
+        names = {"M1", *self._assembly.linear, *self._assembly.nonlinear}
+        return {term.name: term for term in self.terms(interval) if term.name in names}
+
+    def _root(self, residual: Residual, guess: Floats) -> Iterate:
+        """By full steps from `guess`, by damped ones from U(a−), or along ever longer slabs."""
+        newton, failure = self._newton, None
+        for start, is_damped in ((guess, False), (np.tile(residual.before, (len(guess), 1)), True)):
+            try:
+                root = newton(residual, start, is_damped)
+            except Diverged as error:
+                failure = error
+                continue
+            if not is_doubtful(newton, residual, root):
+                return root
+            return follow(newton, residual)
+        if any(term.order for term in residual.terms.values()):
+            with suppress(SolverError):
+                return follow(newton, residual)
+        raise Diverged(str(failure))
+
+    def _watch(self, trial: Trial) -> None:
+        """Let the solver estimate what rounding does to the accepted stages."""
+        past = [
+            (matrix, history) for matrix, history in trial.past if matrix in trial.system.matrices
+        ]
+        with self._stopwatch("solve"), self._newton.noting_factors():
+            try:
+                self._solver.watch(trial.system, trial.rhs, trial.stages, past)
+            except SolverError:  # Its preconditioner is too old to tell.
+                self._solver.solve(trial.system, trial.rhs, trial.stages, past=past)
+
+
+def _advice(interval: Interval, error: Diverged) -> str:
+    return (
+        f"Newton's method found no solution of the step from t = {interval.start:.9g} to "
+        f"{interval.end:.9g}: {error}. Take shorter steps, or Adaptive(T, tol). If these fail at "
+        "the same time, the solution blows up there, or leaves the values for which the forms are "
+        "defined: guard a root or a logarithm, as in ufl.max_value(U, 0) ** 1.5, and start each "
+        "field from an initial value that they allow."
+    )

@@ -1,0 +1,122 @@
+"""The residual of a nonlinear slab, and the Jacobians of its forms at the stages.
+
+R(U) = rhs − K U − Σ_l (C_l ⊗ I) n_l(U_j, t_j),  where K is linear and C_l is a term's coupling.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from petsc4py import PETSc
+
+from evodg.runtime.arrays import Floats, Indices
+from evodg.runtime.parallel import anywhere
+from evodg.runtime.stats import Stopwatch
+from evodg.scheme.equations import Term, product
+from evodg.solvers.system import StageSystem
+from evodg.spatial.assembly import Assembly
+from evodg.spatial.fields import FieldMap, field_maxima
+from evodg.temporal.interval import Interval
+
+# A slope that is 0 × ∞ at a point, as that of |∇U| ∇U where U is flat, is taken this far off it.
+_NUDGE = 1e-12
+
+
+class Iterate(NamedTuple):
+    """Stage values, each nonlinear form at them, and R. The constrained rows are among its rows."""
+
+    values: Floats
+    vectors: dict[str, Floats]
+    residual: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Residual:
+    """R for the slab that follows U(a−) = `before`. Its methods are collective."""
+
+    assembly: Assembly
+    stopwatch: Stopwatch
+    interval: Interval
+    terms: dict[str, Term]
+    linear: StageSystem
+    rhs: Floats
+    before: Floats
+    boundary: Floats  # Stage values whose constrained entries are the right ones.
+
+    def __call__(self, values: Floats) -> Iterate | None:
+        """The iterate with these values, or None if it is not finite."""
+        assembly, times = self.assembly, self.interval.data_times
+        with self.stopwatch("assembly"):
+            vectors = {name: form(values, times) for name, form in assembly.nonlinear.items()}
+        residual = self.rhs - product(self.linear, values, assembly.multiply)
+        for name, vector in vectors.items():
+            residual -= self.terms[name].coupling @ vector
+        is_finite = np.isfinite(residual).all() and np.isfinite(values).all()
+        return (
+            None if anywhere(assembly.comm, not is_finite) else Iterate(values, vectors, residual)
+        )
+
+    def sizes(self, vectors: dict[str, Floats]) -> Floats:
+        """What these vectors of the forms add to each row, before they cancel."""
+        terms = (np.abs(self.terms[name].coupling) @ np.abs(v) for name, v in vectors.items())
+        return sum(terms, np.zeros_like(self.rhs))
+
+    def noise(self, values: Floats) -> Floats:
+        """The same for the terms that cancel inside the forms."""
+        forms, times = self.assembly.nonlinear, self.interval.data_times
+        with self.stopwatch("assembly"):
+            return self.sizes({name: form.noise(values, times) for name, form in forms.items()})
+
+    def shortened(self, share: float) -> "Residual":
+        """The slab as if it lasted this share of its time, but with the same data and past."""
+        assembly, terms, rhs = self.assembly, dict(self.terms), self.rhs.copy()
+        for name, term in self.terms.items():
+            if term.order:
+                held = assembly.whole(name, self.before[None])[0]
+                terms[name] = term._replace(coupling=term.coupling / share**term.order)
+                rhs += np.outer((terms[name].coupling - term.coupling).sum(axis=1), held)
+        linear = replace(self.linear, couplings=tuple(terms[n].coupling for n in assembly.linear))
+        return replace(self, terms=terms, linear=linear, rhs=rhs)
+
+
+class Jacobians:
+    """n′ of each form at each stage of one `point`. They may serve many iterations and slabs."""
+
+    def __init__(self, assembly: Assembly, stopwatch: Stopwatch) -> None:
+        self.count = 0
+        self.point: Floats = np.empty((0, 0))  # The stage values, with the time as a last entry.
+        self.matrices: dict[str, list[PETSc.Mat]] = {}
+        self._assembly, self._stopwatch = assembly, stopwatch
+        self._fields = FieldMap(assembly.problem.space)
+
+    def renew(self, values: Floats, times: Floats) -> None:
+        """Assemble them at these stage values, unless that is where they are. Collective."""
+        point = np.column_stack([values, times])
+        if not anywhere(self._assembly.comm, not np.array_equal(point, self.point)):
+            return
+        self.point, self.count = point, self.count + 1
+        with self._stopwatch("assembly"):
+            for name, form in self._assembly.nonlinear.items():
+                self.matrices[name] = []
+                for stage, t in enumerate(times):
+                    matrix, is_finite = form.jacobian(values[stage], t, stage)
+                    if not is_finite:
+                        matrix, _ = form.jacobian(self.shaken(values, _NUDGE)[stage], t, stage)
+                    self.matrices[name].append(matrix)
+
+    def shaken(self, values: Floats, share: float, unit: float = 0.0) -> Floats:
+        """`values`, raised at random by up to this share of each field's size, or of `unit`."""
+        comm, field = self._assembly.comm, self._fields.innermost
+        dofs: list[Indices] = [
+            np.flatnonzero(field == number) for number in range(len(self._fields.spaces))
+        ]
+        sizes = field_maxima(values, dofs, comm)
+        draws = np.random.default_rng(comm.rank).random(len(field))
+        return values + share * np.where(sizes > 0, sizes, unit)[field] * draws
+
+    def system(self, terms: dict[str, Term], linear: StageSystem) -> StageSystem:
+        """`linear`, and these Jacobians with the couplings of their terms."""
+        carriers = [terms["M1"].coupling] if linear.varying else []
+        carriers += [terms[name].coupling for name in self.matrices]
+        varying = (*linear.varying, *(matrix for own in self.matrices.values() for matrix in own))
+        return replace(linear, varying=varying, carriers=tuple(carriers))

@@ -1,0 +1,81 @@
+"""Nonlinear problems for many tests. They share few forms, whose factors are Constants."""
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from scipy.special import gamma
+from small_problems import Scalar
+from ufl import dx
+
+import evodg
+from evodg import kernels
+
+PLACES = ("M0", "M1", "A", "F", "memory", "riemann-liouville", "caputo")
+
+
+class Rod(Scalar):
+    """With the unknown `U`. The load and the nonlinear form each compile once."""
+
+    def __init__(self, cells=1, comm=MPI.COMM_SELF):
+        super().__init__(cells, comm)
+        self.U, self.x = fem.Function(self.space), ufl.SpatialCoordinate(self.mesh)[0]
+
+    def cubic(self, first=0, second=0, third=0, flux=0):
+        """The form of first U + second U² + third U³ − (flux U² U′)′."""
+        U, p = self.U, self.p
+        a, b, c, d = map(self.constant, (first, second, third, flux))
+        return ((a * U + b * U**2 + c * U**3) * p + d * U**2 * U.dx(0) * p.dx(0)) * dx
+
+    def problem(self, **arguments):
+        return evodg.Problem(unknown=self.U, **arguments)
+
+    def manufactured(self, place):
+        """A problem with n(U) = U³ − (U² U′)′ in this place, and its solution g(t) (1 + x).
+
+        P1 holds the solution, so all of the error is that in time. g = 1 + t⁴ + t⁵ / 2.
+        """
+        t, p, shape = self.time, self.p, 1 + self.x
+        g = np.polynomial.Polynomial([1, 0, 0, 0, 1, 0.5])
+        cube, order, start = g**3, 0.6, 1.0
+        form, kernel = self.cubic(third=1, flux=1), kernels.Fractional(order)
+
+        def integral(s, derivative):
+            powers = np.arange(len(cube.coef))
+            own = cube.coef - (place == "caputo") * start * (powers == 0)
+            exponents = powers + order - derivative
+            return own * gamma(powers + 1) / gamma(exponents + 1) @ s**exponents
+
+        factor = {"M0": cube.deriv(), "memory": lambda s: integral(s, 0)}
+        factor |= dict.fromkeys(("M1", "A", "F"), cube)
+        factor |= dict.fromkeys(("riemann-liouville", "caputo"), lambda s: integral(s, 1))
+        F = evodg.Signal(t, g.deriv()) * shape * p * dx
+        F += evodg.Signal(t, factor[place]) * (shape**3 * p + shape**2 * p.dx(0)) * dx
+        arguments = {"M0": self.mass(), "F": F}
+        if place in ("M0", "F"):
+            arguments[place] += form if place == "M0" else self.cubic(third=-1, flux=-1)
+        elif place in ("M1", "A"):
+            arguments[place] = form
+        else:
+            arguments["memory"] = evodg.Memory(kernel, form, None if place == "memory" else place)
+        left = evodg.Dirichlet(self.space, lambda x: np.isclose(x[0], 0), evodg.Signal(t, g))
+        problem = self.problem(**arguments, bcs=left, time=t, initial=lambda x: 1 + x[0])
+        return problem, lambda s, x: g(s) * (1 + x[0])
+
+    def diethelm(self, alpha):
+        """D^α y = f(t) − y^(3/2), and its solution."""
+
+        def solution(t):
+            return (1.5 * t ** (alpha / 2) - t**4) ** 2
+
+        def load(t):
+            return (
+                40320 * t ** (8 - alpha) / gamma(9 - alpha)
+                - 3 * t ** (4 - alpha / 2) * gamma(5 + alpha / 2) / gamma(5 - alpha / 2)
+                + 9 * gamma(alpha + 1) / 4
+                + solution(t) ** 1.5
+            )
+
+        F = evodg.Signal(self.time, load) * self.p * dx - self.U**1.5 * self.p * dx
+        return self.problem(memory=self.caputo(alpha), F=F), solution
