@@ -21,8 +21,9 @@ if TYPE_CHECKING:
     from evodg.output.probes import Probes
     from evodg.output.xdmf import Output
     from evodg.pictures.drawing import animate, plot
-    from evodg.problem.conditions import Dirichlet
+    from evodg.problem.conditions import Dirichlet, Reaction
     from evodg.problem.memory import Memory
+    from evodg.problem.past import Past
     from evodg.problem.problem import Problem
     from evodg.problem.signals import Signal
     from evodg.problem.sources import PointSource
@@ -39,9 +40,11 @@ __all__ = [
     "EvodgError",
     "Memory",
     "Output",
+    "Past",
     "PointSource",
     "Probes",
     "Problem",
+    "Reaction",
     "Signal",
     "Slab",
     "Solution",
@@ -63,9 +66,11 @@ _HOMES = {
     "Dirichlet": "problem.conditions",
     "Memory": "problem.memory",
     "Output": "output.xdmf",
+    "Past": "problem.past",
     "PointSource": "problem.sources",
     "Probes": "output.probes",
     "Problem": "problem.problem",
+    "Reaction": "problem.conditions",
     "Signal": "problem.signals",
     "Slab": "scheme.slab",
     "Solution": "scheme.solution",

@@ -14,10 +14,12 @@ from evodg.checkpoints.run import Run
 from evodg.errors import InputError
 from evodg.output.probes import Probes
 from evodg.output.xdmf import Output
+from evodg.problem.derived import Wanted, checked_fields
 from evodg.problem.problem import Problem
 from evodg.runtime.arguments import one_of
 from evodg.runtime.parallel import together
 from evodg.runtime.paths import PathLike
+from evodg.scheme.derived.fields import Moment
 from evodg.scheme.settings import Settings
 from evodg.scheme.slab import Slab
 from evodg.scheme.solution import Solution
@@ -36,6 +38,7 @@ def march(
     petsc_options: Mapping[str, Any] | None = None,
     checkpoint: PathLike | None = None,
     checkpoint_every: int = 100,
+    fields: Mapping[str, Any] | None = None,
 ) -> Iterator[Slab]:
     """Solve `problem` by DG(q) in time, and yield one slab at a time. Collective.
 
@@ -49,9 +52,12 @@ def march(
         petsc_options: Options for PETSc's solver of the whole stage system, which they select.
         checkpoint: A file that saves the run every `checkpoint_every` steps, at its end, and on
             SIGTERM. If the file exists, the run goes on from it.
+        fields: What `slab.field(name, t)` gives: expressions as for `Output`, and `Reaction`s.
     """
     settings = _settings(problem, q, rho, history, tol, solver, petsc_options)
-    return Run(problem, times, settings, checkpoint, checkpoint_every).slabs()
+    with together(problem.comm, "Checking the arguments", InputError):
+        wanted = Wanted.of(problem, checked_fields(fields, with_reactions=True), gives_slabs=True)
+    return Run(problem, times, settings, checkpoint, checkpoint_every, wanted).slabs()
 
 
 def solve(
@@ -70,6 +76,7 @@ def solve(
     petsc_options: Mapping[str, Any] | None = None,
     checkpoint: PathLike | None = None,
     checkpoint_every: int = 100,
+    fields: Mapping[str, Any] | None = None,
 ) -> Solution:
     """Run `march`, whose options it takes, to the end. Collective.
 
@@ -83,7 +90,11 @@ def solve(
     with together(problem.comm, "Checking the arguments", InputError):
         one_of("keep", keep, ("final", "all"))
         recorders = _recorders(output, probes, checkpoint)
-    run = Run(problem, times, settings, checkpoint, checkpoint_every, keep_all=keep == "all")
+        named = {name: own for recorder in recorders for name, own in recorder.fields.items()}
+        named |= checked_fields(fields, with_reactions=True)
+    recorded = [item for recorder in recorders for item in recorder.needs(problem)]
+    wanted = Wanted.of(problem, named, recorded, keep=keep == "all")
+    run = Run(problem, times, settings, checkpoint, checkpoint_every, wanted)
     stepper, steps = run.stepper, run.stepper.steps
     initial = as_function(problem.space, stepper.initial)
 
@@ -113,7 +124,9 @@ def solve(
 
     final = as_function(problem.space, stepper.latest)
     grid, slabs = np.array(stepper.grid), tuple(run.kept)
-    return Solution(problem, q, rho, grid, initial, final, slabs, stepper.stats(), probes)
+    assert stepper.last is not None
+    ends = Moment(steps.start, stepper.initial, stepper.record.initial), stepper.last
+    return Solution(problem, q, rho, grid, initial, final, slabs, stepper.stats(), probes, ends)
 
 
 def _settings(problem: Problem, *options: Any) -> Settings:

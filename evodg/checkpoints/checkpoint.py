@@ -44,7 +44,7 @@ class Checkpoint:
         """Bring `stepper` to the saved state, if there is one. Returns the slabs kept with it."""
         self._manifest = {
             "ranks": self._comm.size,
-            "history": stepper.history if stepper.problem.memory else "none",
+            "history": stepper.history,
             "solver": repr((stepper.settings.solver, stepper.settings.petsc_options)),
             "adaptive": _adaptive(stepper),
             "sampled_until": stepper.steps.end,

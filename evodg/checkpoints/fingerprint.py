@@ -56,7 +56,7 @@ def of_discretisation(stepper: Stepper) -> list[Fingerprint]:
             "rho": repr(settings.rho),
             "tol": repr(settings.tol),
             "the number of ranks (partition)": str(comm.size),
-            "the terms (forms)": ", ".join(problem.forms),
+            "the terms (forms)": ", ".join([*problem.forms, *["a past"] * bool(problem.past)]),
             "the derivatives": str([term.derivative for term in problem.memory]),
             "the quadrature": str([term.quadrature for term in problem.memory]),
         },
@@ -69,6 +69,7 @@ def of_equation(stepper: Stepper, end: float) -> Fingerprint:
     """The operators, kernels and data, as seen from the start to the time `end`. Collective."""
     problem, assembly, start = stepper.problem, stepper.assembly, stepper.steps.start
     sketch, times = _Sketcher(stepper), start + (end - start) * _SAMPLED_TIMES
+    origin = stepper.beginning.origin
     boundary = np.zeros((len(times), assembly.size))
     assembly.impose(times, boundary)
     prints: Fingerprint = {
@@ -77,6 +78,8 @@ def of_equation(stepper: Stepper, end: float) -> Fingerprint:
         "the load F (its form or coefficients)": sketch.vectors(assembly.load(times)),
         "the Dirichlet dofs of bcs": sketch.vectors(1.0 * assembly.boundary.constrained[None]),
         "the boundary values of bcs": sketch.vectors(boundary),
+        "the past": sketch.vectors(stepper.beginning.sums) if problem.past else [],
+        "the times of the past": [stepper.beginning.grid[[0, -2]].tolist()] if problem.past else [],
         "the initial value": sketch.vectors(stepper.initial[None]),
         "the forms or the coefficients with `time` in M1 and A": [
             row
@@ -87,7 +90,7 @@ def of_equation(stepper: Stepper, end: float) -> Fingerprint:
     for index, (term, matrix) in enumerate(zip(problem.memory, assembly.memory, strict=True)):
         prints[f"the form or the coefficients of memory[{index}]"] = sketch.matrix(matrix)
         with together(problem.comm, f"memory[{index}]", KernelError):
-            prints[f"the kernel of memory[{index}]"] = _of_kernel(term.kernel, start, end)
+            prints[f"the kernel of memory[{index}]"] = _of_kernel(term.kernel, origin, end)
     # A short pulse can fall between the sampled times, but not out of its formula.
     for name, form in (("F", problem.F), ("M1", problem.M1), ("A", problem.A)):
         varying = form and split_by(form, lambda part: depends_on(part, problem.time))[1]

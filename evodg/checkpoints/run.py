@@ -11,6 +11,7 @@ from typing import Any
 
 from evodg.checkpoints.checkpoint import Checkpoint
 from evodg.errors import CheckpointError, EvodgError, InputError
+from evodg.problem.derived import Wanted
 from evodg.problem.problem import Problem
 from evodg.runtime.arguments import whole_number
 from evodg.runtime.parallel import anywhere, together
@@ -35,7 +36,7 @@ class Run:
         settings: Settings,
         checkpoint: str | os.PathLike[str] | None,
         checkpoint_every: int,
-        keep_all: bool = False,
+        wanted: Wanted,
     ) -> None:
         stopwatch = Stopwatch()
         self._comm = comm = problem.comm
@@ -45,20 +46,23 @@ class Run:
         plan = steps.request if isinstance(steps, AdaptiveSteps) else zlib.crc32(steps.grid.data)
         if len(set(comm.allgather(repr((settings, plan, checkpoint_every))))) > 1:
             raise InputError("times and the options of a run must be the same on all ranks.")
-        if keep_all:
+        if keep_all := wanted.keep:
             numbers = (steps.count or 0) * (settings.q + 1) * owned_size(problem.space)
+            numbers *= 1 + len(wanted.terms)
             cure = 'Use keep="final" with output= or probes=, or loop over march.'
             check_storage(comm, numbers, 'keep="all"', cure)
         self._keep_all = keep_all
         self._checkpoint = (
             None if checkpoint is None else Checkpoint(checkpoint, checkpoint_every, comm)
         )
-        history = settings.history_for(steps.count, global_size(problem.space))
+        earlier = len(problem.past.times) - 1 if problem.past else 0
+        count = steps.count and steps.count + earlier
+        history = settings.history_for(count, global_size(problem.space))
         if settings.history == "auto" and self._checkpoint and self._checkpoint.is_compressed:
             history = "fast"
         collect_garbage(comm)
         with stopwatch("setup"), one_thread():
-            self.stepper = Stepper(problem, steps, settings, history, stopwatch)
+            self.stepper = Stepper(problem, steps, settings, history, stopwatch, wanted)
             kept = self._checkpoint.attach(self.stepper) if self._checkpoint else []
         self.kept = kept if keep_all else []
 

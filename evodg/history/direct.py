@@ -12,6 +12,7 @@ from evodg.kernels.scanning.confined import EXPECTED_STEPS, Confined, Span
 from evodg.kernels.scanning.survey import GAPS
 from evodg.runtime.arrays import Floats, Mask, State
 from evodg.temporal.interval import Interval, rounding
+from evodg.temporal.legendre import gauss, legendre
 
 # Slabs far wider than the present step are sampled as finely as it, up to this many times in all.
 _MOST_SAMPLES = 2**13
@@ -47,13 +48,13 @@ class DirectHistory:
         self.ends = np.empty(0)
         self.widths = np.empty(0)
         self._given, self._grid = tuple(kernels), grid
-        self._rows = Rows(size, steps * (q + 1))
+        self.rows = Rows(size, steps * (q + 1))
         self._tables: list[_LagTable | None] = []
         self._accepted = 0
 
     @property
     def vectors(self) -> int:
-        return self._rows.count
+        return self.rows.count
 
     @property
     def span(self) -> Span:
@@ -70,12 +71,12 @@ class DirectHistory:
         return self.kernels[k].moments(Pieces(t, t, np.zeros_like(t), interval.offsets), self.q)
 
     def evaluate(self, interval: Interval, offsets: Floats) -> Floats:
-        slabs, kernels = self._slabs(interval), range(len(self.kernels))
+        slabs, kernels = self.slabs(interval), range(len(self.kernels))
         moments = [self._moments(k, slabs, interval, offsets) for k in kernels]
-        return self._rows.combine(np.stack(moments))
+        return self.rows.combine(np.stack(moments))
 
     def increment(self, interval: Interval) -> Increment:
-        slabs, offsets = self._slabs(interval), np.append(0.0, interval.offsets)
+        slabs, offsets = self.slabs(interval), np.append(0.0, interval.offsets)
         wide = self.widths > WIDE * interval.length
         narrow = slabs.take(~wide)
         change = np.empty((len(self.kernels), self.q + 1, len(wide), self.q + 1))
@@ -87,7 +88,7 @@ class DirectHistory:
                 change[k][:, wide], noise[k, wide] = of_slabs(
                     kernel, slabs.take(wide), self.q, interval, self.horizon
                 )
-        return Increment(self._rows.combine(change), noise.sum(axis=1))
+        return Increment(self.rows.combine(change), noise.sum(axis=1))
 
     def accept(self, interval: Interval, stages: Floats) -> None:
         self.begin(interval.start)
@@ -96,27 +97,36 @@ class DirectHistory:
             self._confine(self.span.start)
         self.ends = np.append(self.ends, interval.end)
         self.widths = np.append(self.widths, interval.length)
-        self._rows.append(interval.rule.to_legendre[-1] @ stages)
+        self.rows.append(self.rows_of(interval, stages))
+
+    def rows_of(self, interval: Interval, stages: Floats) -> Floats:
+        """What is kept of a slab."""
+        return interval.rule.to_legendre[-1] @ stages
+
+    def quadrature(self, widths: Floats, count: int) -> tuple[Floats, Floats]:
+        """Points in (0, 1), and weights [slab, point, row] to integrate against each row."""
+        points, weights = gauss(count)
+        return points, (widths * weights)[:, :, None] * legendre(points, self.q)
 
     def coefficients(self, first: int, last: int) -> Floats:
         """A view of the coefficients of the slabs from `first` to before `last`."""
-        return self._rows.matrix[first * (self.q + 1) : last * (self.q + 1)]
+        return self.rows.matrix[first * (self.q + 1) : last * (self.q + 1)]
 
     def forget(self, first: int, last: int) -> None:
         """Drop the slabs from `first` to before `last`."""
         self.ends = np.delete(self.ends, slice(first, last))
         self.widths = np.delete(self.widths, slice(first, last))
-        self._rows.replace(first * (self.q + 1), last * (self.q + 1))
+        self.rows.replace(first * (self.q + 1), last * (self.q + 1))
 
     def state(self) -> State:
-        state = {"ends": self.ends, "widths": self.widths, "coefficients": self._rows.matrix}
+        state = {"ends": self.ends, "widths": self.widths, "coefficients": self.rows.matrix}
         if self.kernels:
             state |= {"start": np.array(self.span.start), "accepted": np.array(self._accepted)}
         return state
 
     def restore(self, state: State) -> None:
         self.ends, self.widths = state["ends"], state["widths"]
-        self._rows.replace(0, self.vectors, state["coefficients"])
+        self.rows.replace(0, self.vectors, state["coefficients"])
         self._accepted = int(state.get("accepted", len(self.ends)))
         if self.kernels:
             self._confine(self.span.start)
@@ -132,7 +142,7 @@ class DirectHistory:
         self.kernels = tuple(Confined(kernel, span) for kernel in self._given)
         self._tables = [_LagTable(k, self.q) if k.is_convolution else None for k in self.kernels]
 
-    def _slabs(self, interval: Interval) -> Pieces:
+    def slabs(self, interval: Interval) -> Pieces:
         """The past, as seen from the start of `interval`."""
         self.begin(interval.start)
         now = np.full_like(self.ends, interval.start)

@@ -20,7 +20,7 @@ from evodg.temporal.interval import Interval
 MIN_TOL = 1e-13
 
 _EXACT_SLABS = 2
-_NOTHING = Poles([], [])
+NOTHING = Poles([], [])
 
 
 class FastHistory:
@@ -33,6 +33,8 @@ class FastHistory:
     Parts that are `Poles` or `Lorentz` need none of this: their states take each slab as it comes.
     """
 
+    _keeps = DirectHistory  # what holds the recent slabs
+
     def __init__(
         self,
         kernels: Sequence[BaseKernel],
@@ -44,11 +46,11 @@ class FastHistory:
         grid: Floats | None = None,
     ) -> None:
         self._batch = max(4, 36 // (q + 1))
-        self._rational, rests = zip(*(_split(k, span[1] - span[0]) for k in kernels), strict=True)
+        self._rational, rests = zip(*(self._parts(k, span) for k in kernels), strict=True)
         self._exact = Oscillations([k.split_modes()[0] for k in self._rational], size, span[0])
-        self._has_rest = any(rest is not _NOTHING for rest in rests)
+        self._has_rest = any(rest is not NOTHING for rest in rests)
         room = (self._batch + _EXACT_SLABS) * self._has_rest
-        self._recent = DirectHistory(rests, q, size, span[1], room, grid=grid)
+        self._recent = self._keeps(rests, q, size, span[1], room, grid=grid)
         self._recent.begin(span[0])
         self._distant: Exponentials | Panels | None = None
         self._tol = tol
@@ -71,7 +73,7 @@ class FastHistory:
 
     def own_moments(self, k: int, interval: Interval) -> Floats:
         moments = self._recent.own_moments(k, interval)
-        if self._rational[k] is not _NOTHING:
+        if self._rational[k] is not NOTHING:
             t = interval.times
             pieces = Pieces(t, t, np.zeros_like(t), interval.offsets)
             moments = moments + self._rational[k].moments(pieces, self._recent.q)
@@ -147,6 +149,9 @@ class FastHistory:
         found = self._distant.oscillations if isinstance(self._distant, Exponentials) else None
         return [part for part in (self._exact, self._distant, found) if part and part.vectors]
 
+    def _parts(self, kernel: BaseKernel, span: tuple[float, float]) -> tuple[BaseKernel, ...]:
+        return _split(kernel, span[1] - span[0])
+
     def _choose(self, lag: float) -> Exponentials | Panels:
         exponentials = Exponentials(self._recent, self._tol)
         if exponentials.begin(lag / 2):
@@ -161,5 +166,5 @@ def _split(kernel: BaseKernel, longest: float) -> tuple[BaseKernel, BaseKernel]:
         is_exact = isinstance(part, Rational) and not part.cancels(longest)
         (exact if is_exact else rest).append((factor, part))
     if not exact:
-        return _NOTHING, kernel
-    return Combination(tuple(exact)), Combination(tuple(rest)) if rest else _NOTHING
+        return NOTHING, kernel
+    return Combination(tuple(exact)), Combination(tuple(rest)) if rest else NOTHING

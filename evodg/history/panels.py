@@ -20,7 +20,6 @@ from evodg.kernels.compression import LEEWAY
 from evodg.kernels.quadrature import Pieces
 from evodg.runtime.arrays import Floats, Indices, State
 from evodg.temporal.interval import Interval
-from evodg.temporal.legendre import gauss, legendre
 
 
 @dataclass
@@ -69,22 +68,26 @@ class Panels:
         change, rounding = map(np.stack, zip(*found, strict=True))
         return Increment(change, rounding @ panels.width)
 
+    def sources(self, now: float) -> tuple[Floats, Floats]:
+        """The nodes, and how far they lie before `now`, as [panel, node]."""
+        starts, ends = self._edges()[:, :, None]
+        depths = (ends - starts) * (1 - self._rule.nodes)
+        return ends - depths, now - ends + depths
+
     def _edges(self) -> Floats:
         return np.reshape([(panel.start, panel.end) for panel in self._panels], (-1, 2)).T
 
     def _values(self, k: int, interval: Interval, which: Indices, offsets: Floats) -> Floats:
         """Kernel k at the nodes of some panels, `offsets[:, panel]` after the interval's start."""
-        starts, ends = self._edges()[:, which, None]
-        depths = (ends - starts) * (1 - self._rule.nodes)
-        lags = offsets[..., None] + (interval.start - ends + depths)
+        s, lags = (nodes[which] for nodes in self.sources(interval.start))
         t = interval.at(offsets)[..., None]
-        values = self._recent.kernels[k].sample(t, ends - depths, lags)
+        values = self._recent.kernels[k].sample(t, s, offsets[..., None] + lags)
         # The scan saw only samples of the future, so each use is checked as well.
         used = values[(offsets >= 0).all(axis=1) & (offsets <= interval.length).all(axis=1)]
         if not np.isfinite(used).all():
             raise KernelError(
                 f"The kernel is not finite in the step to t = {interval.end:g}, for some s before "
-                f"{ends.max():g}. It must be finite for all s < t."
+                f"{s.max():g}. It must be finite for all s < t."
             )
         size = np.maximum(np.abs(used).max(axis=-1), self._floors[k])
         misfit = (np.abs(used @ self._rule.tail).max(axis=-1) / size).max(initial=0.0)
@@ -151,9 +154,8 @@ class Panels:
         recent, count = self._recent, len(self._rule.nodes)
         first, last = self._slabs(batch)
         ends, widths = recent.ends[first:last, None], recent.widths[first:last, None]
-        points, weights = gauss((count + recent.q) // 2 + 1)
+        points, basis = recent.quadrature(widths, (count + recent.q) // 2 + 1)
         x = 1 - (batch.end - ends + widths * (1 - points)) / (batch.end - batch.start)
-        basis = (widths * weights)[:, :, None] * legendre(points, recent.q)
         moments = np.einsum("mgj,mgn->jmn", self._rule.basis(x), basis).reshape(count, -1)
         m = sum(panel.end <= batch.start for panel in self._panels)
         self.rows.replace(m * count, m * count, moments @ recent.coefficients(first, last))

@@ -1,20 +1,21 @@
 """Point values and functionals of the solution as time series."""
 
-import csv
-import io
 import logging
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from pathlib import Path
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
+from ufl.core.expr import Expr
 
 from evodg.errors import FileError, InputError
 from evodg.output.fields import Fields
+from evodg.output.rows import as_csv, headings, read_rows
 from evodg.output.schedule import Schedule
+from evodg.problem.conditions import Reaction
+from evodg.problem.derived import check_names, checked_fields, follows_run
 from evodg.problem.pitfalls import warn_of_frozen_functionals
 from evodg.problem.problem import Problem
 from evodg.problem.signals import Signal, check_signals, signals_in
@@ -22,13 +23,16 @@ from evodg.problem.sources import checked_point
 from evodg.runtime.arrays import Floats
 from evodg.runtime.parallel import on_root, reduced, together
 from evodg.runtime.paths import PathLike, as_path, check_writable, replace_content
+from evodg.scheme.derived.fields import Scene
 from evodg.scheme.slab import Slab
+from evodg.spatial.expressions import PointValues
 from evodg.spatial.forms import compile_form
 from evodg.spatial.points import Points
+from evodg.spatial.reactions import number_of, shape_of
 
 logger = logging.getLogger(__name__)
 
-Functional: TypeAlias = ufl.Form | Callable[..., ufl.Form]
+Functional: TypeAlias = ufl.Form | Reaction | Callable[..., ufl.Form]
 
 
 class Probes:
@@ -39,9 +43,10 @@ class Probes:
         points: Coordinates by name, or a list of them, which are then named 0, 1, ...
             All fields are recorded, as "pressure@name", "velocity_x@name" and so on.
         functionals: By name, a bilinear form a for a(U, U), a linear form L for L(U), or a
-            function that takes the fields and gives an integral. Forms may contain the
-            problem's time and Signals of it.
-        every, times: As for `Output`.
+            function that takes the fields and gives an integral. Forms may contain all that
+            `fields` may. Or a `Reaction`, as "force_x" and so on; at the start it is the
+            limit from the right.
+        every, times, fields: As for `Output`.
 
     `probes[name]` is an array over `probes.times`, on all ranks, for each of `probes.columns`.
     `probes["velocity@name"]` has all components.
@@ -54,6 +59,8 @@ class Probes:
         functionals: Mapping[str, Functional] | None = None,
         every: int = 1,
         times: Iterable[float] | None = None,
+        *,
+        fields: Mapping[str, Expr] | None = None,
     ) -> None:
         self.path = None if path is None else as_path("path", path)
         self.files = () if self.path is None else (self.path,)
@@ -63,10 +70,14 @@ class Probes:
         self._functionals = {str(name): form for name, form in (functionals or {}).items()}
         if not self._points and not self._functionals:
             raise InputError("Probes has nothing to record. Give it points or functionals.")
+        self.fields = checked_fields(fields)
+        if self.fields and not self._points:
+            raise InputError("Probes records fields at points. Give it points=.")
+        self._is_prepared = False
         self._schedule = Schedule.of(every, times)
         self.columns: list[str] = []
         self._places: dict[str, int | slice] = {}
-        self._rows: list[list[float]] = []
+        self._rows: list[Floats] = []
         self._saved: int | None = None  # how many rows the file has, once it is this run's
 
     @property
@@ -78,6 +89,17 @@ class Probes:
             raise InputError(f"There is no series {column!r}, only {self.columns}.")
         return np.array([row[self._places[column]] for row in self._rows])
 
+    def needs(self, problem: Problem) -> list[Expr | ufl.Form | Reaction]:
+        """The expressions, forms and reactions that a run must provide for."""
+        check_names(problem, self.fields)
+        self._problem, self._fields = problem, Fields(problem.space)
+        self._is_prepared = True
+        self._signals: list[Signal] = []
+        given = self._functionals.items()
+        self._reactions = {n: number_of(problem, f) for n, f in given if isinstance(f, Reaction)}
+        self._integrals = {n: self._integral(n, f) for n, f in given if n not in self._reactions}
+        return [*self.fields.values(), *(self._integrals.get(name, f) for name, f in given)]
+
     def open(
         self,
         problem: Problem,
@@ -87,14 +109,18 @@ class Probes:
         resume_at: float | None = None,
     ) -> None:
         """Find the points and compile the forms; keep the rows up to `resume_at`."""
-        self._problem, self._end = problem, end
+        if not (self._is_prepared and self._problem is problem):
+            self.needs(problem)
+        self._end = end
         self._schedule.check(start, end, warn=problem.comm.rank == 0)
-        self._fields = Fields(problem.space)
-        self._name_columns(problem.names)
+        self._name_columns(problem)
         points = {f"The probe {name!r}": point for name, point in self._points.items()}
         self._at_points = Points(problem.mesh, points) if points else None
-        self._signals: list[Signal] = []
-        forms = {name: self._integral(name, given) for name, given in self._functionals.items()}
+        fields, forms = self.fields.items(), self._integrals
+        places = self._at_points
+        self._derived = [PointValues(*f, problem.mesh, places) for f in fields] if places else []
+        moving = [form for form in forms.values() if follows_run(problem, form)]
+        self._scene = Scene(problem, "A field of the probes", [*self.fields.values(), *moving])
         warn_of_frozen_functionals(problem, list(forms.values()))
         self._forms = [
             compile_form(f"the functional {name!r}", form, problem.comm)
@@ -104,7 +130,9 @@ class Probes:
         if (path := self.path) is not None:
             on_root(problem.comm, f"Opening {path}", lambda: check_writable(path), FileError)
         if resume_at is None:
-            self._rows = [self._measure(t, initial) for t in self._schedule.at_start(start)]
+            for t in self._schedule.at_start(start):
+                with self._scene.at_start(t, initial):
+                    self._rows.append(self._measure(t, initial))
             return
         rows = on_root(problem.comm, f"Continuing {path}", self._earlier_rows, FileError)
         self._rows = [row for row in rows if row[0] <= self._schedule.reach(resume_at)]
@@ -112,26 +140,36 @@ class Probes:
 
     def record(self, slab: Slab) -> None:
         """Measure and save what is due in this slab."""
+        for row in self._rows if slab.index == 0 else ():
+            self._add_reactions(row, slab, slab.start)
         for t in self._schedule.within(slab, self._end):
-            self._rows.append(self._measure(t, slab(min(t, slab.end))))
+            with self._scene.within(slab, inside := min(t, slab.end)):
+                row = self._measure(t, slab(inside))
+            self._add_reactions(row, slab, inside)
+            self._rows.append(row)
         self._save()
 
     def close(self) -> None:
         """Release the forms; the series stay."""
-        self._forms, self._at_points = [], None
+        self._forms, self._derived, self._at_points, self._is_prepared = [], [], None, False
 
-    def _name_columns(self, names: Sequence[str]) -> None:
+    def _name_columns(self, problem: Problem) -> None:
         columns, vectors = ["t"], {}
+
+        def add(name: str, place: str, shape: tuple[int, ...]) -> None:
+            first, axes = len(columns), "xyz" if max(shape, default=0) <= 3 else range(max(shape))
+            for index in np.ndindex(shape):
+                component = "".join(str(axes[i]) for i in index)
+                columns.append(f"{name}_{component}{place}" if shape else name + place)
+            if shape:
+                vectors[name + place] = slice(first, len(columns))
+
+        fields = dict(zip(problem.names, self._fields.expressions, strict=True)) | self.fields
         for point in self._points:
-            for name, field in zip(names, self._fields.expressions, strict=True):
-                first, shape = len(columns), field.ufl_shape
-                axes = "xyz" if max(shape, default=0) <= 3 else range(max(shape))
-                for index in np.ndindex(shape):
-                    component = "".join(str(axes[i]) for i in index)
-                    columns.append(f"{name}_{component}@{point}" if shape else f"{name}@{point}")
-                if shape:
-                    vectors[f"{name}@{point}"] = slice(first, len(columns))
-        columns += self._functionals
+            for name, field in fields.items():
+                add(name, f"@{point}", field.ufl_shape)
+        for name, given in self._functionals.items():
+            add(name, "", shape_of(problem, given) if isinstance(given, Reaction) else ())
         self.columns = columns
         self._places = {**vectors, **{column: i for i, column in enumerate(columns)}}
         if len(self._places) < len(columns) + len(vectors):
@@ -153,16 +191,25 @@ class Probes:
                 raise InputError(f"{task} has a Signal of t, so it needs Problem(time=t).")
             return ufl.replace(form, dict.fromkeys(arguments, state)) if arguments else form
 
-    def _measure(self, t: float, function: fem.Function) -> list[float]:
+    def _measure(self, t: float, function: fem.Function) -> Floats:
         self._fields.load(function)
-        row = [float(t)]
+        row = np.full(len(self.columns), float(t))
         if self._at_points is not None:
-            row += self._at_points.values(sum(self._fields.parts, [])).ravel().tolist()
+            own = self._at_points.values(sum(self._fields.parts, []))
+            values = np.hstack([own, *(field() for field in self._derived)])
+            row[1 : 1 + values.size] = values.ravel()
         if self._forms:
-            row += reduced(self._problem.comm, self._integrals(t)).tolist()
+            places = [self.columns.index(name) for name in self._integrals]
+            row[places] = reduced(self._problem.comm, self._assembled(t))
+        for name in self._reactions:
+            row[self._places[name]] = np.nan  # until there is a slab
         return row
 
-    def _integrals(self, t: float) -> Floats:
+    def _add_reactions(self, row: Floats, slab: Slab, t: float) -> None:
+        for name, number in self._reactions.items():
+            row[self._places[name]] = slab.reaction(number, t).squeeze()
+
+    def _assembled(self, t: float) -> Floats:
         problem = self._problem
         before = 0.0 if problem.time is None else float(problem.time.value)
         problem.set_time(t)
@@ -180,17 +227,17 @@ class Probes:
         with together(self._problem.comm, f"Writing {self.path}", FileError):
             if self._problem.comm.rank == 0:
                 if self._saved is None:
-                    replace_content(self.path, _as_csv([_headings(self.columns), *self._rows]))
+                    replace_content(self.path, as_csv([headings(self.columns), *self._rows]))
                 else:
                     with self.path.open("ab") as file:
-                        file.write(_as_csv(self._rows[self._saved :]))
+                        file.write(as_csv(self._rows[self._saved :]))
         self._saved = len(self._rows)
 
-    def _earlier_rows(self) -> list[list[float]]:
+    def _earlier_rows(self) -> list[Floats]:
         if self.path is None or not self.path.exists():
             logger.warning("The probes have no file of earlier rows, so they begin at the restart.")
             return []
-        return _read_rows(self.path, self.columns)
+        return read_rows(self.path, self.columns)
 
 
 def _named_points(points: Any) -> dict[str, Floats]:
@@ -198,25 +245,3 @@ def _named_points(points: Any) -> dict[str, Floats]:
         raise InputError(f"points must be a list of points, or map names to them, not {points!r}.")
     pairs = points.items() if isinstance(points, Mapping) else enumerate(points)
     return {str(name): checked_point(f"The point {name!r}", point) for name, point in pairs}
-
-
-def _headings(columns: list[str]) -> list[str]:
-    """The names, with an apostrophe before those that a spreadsheet would take for a formula."""
-    return [f"'{name}" if name.lstrip().startswith(tuple("=+-@")) else name for name in columns]
-
-
-def _as_csv(rows: Iterable[Sequence[str | float]]) -> bytes:
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(rows)
-    return text.getvalue().encode()
-
-
-def _read_rows(path: Path, columns: list[str]) -> list[list[float]]:
-    whole_lines = path.read_bytes().rpartition(b"\n")[0]  # a kill may have cut the last one short
-    header, *rows = list(csv.reader(io.StringIO(whole_lines.decode("utf-8-sig")))) or [[]]
-    if _headings(header) != _headings(columns) or any(len(row) != len(columns) for row in rows):
-        raise FileError(
-            f"{path} has other columns than this run's {columns}, so it cannot be continued. "
-            "Move it away, or choose another name."
-        )
-    return [[float(value) for value in row] for row in rows]

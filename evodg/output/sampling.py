@@ -1,20 +1,24 @@
 """Fields of any element as values at the nodes of cells that VTK can show."""
 
 import math
+from collections.abc import Mapping
 
 import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.core.expr import Expr
 
 from evodg.meshes.xdmf_items import CELL_TYPES
 from evodg.output.fields import Fields
+from evodg.runtime import compat
 from evodg.runtime.arrays import Floats
+from evodg.spatial.expressions import CellValues, is_continuous
 from evodg.spatial.points import geometry_degree
 
 
 class Sampler:
-    """Interpolates the fields of a space into Lagrange elements of degree 1 or 2.
+    """Takes the fields of a space, and `derived` ones, to Lagrange elements of degree 1 or 2.
 
     Unless all fields are continuous, each cell has nodes of its own, so that jumps survive.
     A rank holds a contiguous range of the nodes and of the cells.
@@ -27,15 +31,16 @@ class Sampler:
         continuous: Whether cells share their nodes.
     """
 
-    def __init__(self, space: fem.FunctionSpace) -> None:
-        mesh = space.mesh
-        self._fields = Fields(space)
+    def __init__(self, space: fem.FunctionSpace, derived: Mapping[str, Expr] | None = None) -> None:
+        mesh, derived = space.mesh, derived or {}
+        self.comm, self._fields = mesh.comm, Fields(space)
         self._parts = self._fields.parts
-        self._shapes = [tuple(field.ufl_shape) for field in self._fields.expressions]
+        self._shapes = [tuple(f.ufl_shape) for f in [*self._fields.expressions, *derived.values()]]
         self.widths = tuple(_padded(np.empty((0, math.prod(s))), s).shape[1] for s in self._shapes)
         elements = [part.ufl_element() for parts in self._parts for part in parts]
         degree = min(2, max(geometry_degree(mesh), *(e.embedded_superdegree for e in elements)))
         self.continuous = all(e.sobolev_space == ufl.H1 for e in elements)
+        self.continuous &= all(map(is_continuous, derived.values()))
 
         def lagrange(shape: tuple[int, ...]) -> fem.FunctionSpace:
             element = basix.ufl.element(
@@ -56,6 +61,8 @@ class Sampler:
         self.points = nodes.tabulate_dof_coordinates()[: index_map.size_local].astype(np.float64)
         # For each node of this rank, a place in the table of the cells' nodes where it occurs.
         self._places = np.unique(dofs, return_index=True)[1][: index_map.size_local]
+        references, self._cells = compat.interpolation_points(nodes), np.arange(len(dofs))
+        self._derived = [CellValues(name, own, mesh, references) for name, own in derived.items()]
 
         kinds = [shape for shape, _, _ in CELL_TYPES if shape.cell == mesh.topology.cell_type.name]
         self.shape = max((s for s in kinds if s.degree == degree), key=lambda s: s.size)
@@ -64,12 +71,14 @@ class Sampler:
         self.cells = index_map.local_to_global(owned.ravel()).reshape(owned.shape)
 
     def __call__(self, function: fem.Function) -> list[Floats]:
-        """Each field at this rank's nodes. Plane vectors and tensors are padded to 3D."""
+        """Each field at this rank's nodes. Plane vectors and tensors are padded to 3D.
+
+        Derived fields are taken as their Functions and Constants are now.
+        """
         self._fields.load(function)
-        return [
-            _padded(np.hstack([self._sample(part) for part in parts]), shape)
-            for parts, shape in zip(self._parts, self._shapes, strict=True)
-        ]
+        values = [np.hstack([self._sample(part) for part in parts]) for parts in self._parts]
+        values += [own(self._cells).reshape(-1, own.width)[self._places] for own in self._derived]
+        return [_padded(own, shape) for own, shape in zip(values, self._shapes, strict=True)]
 
     def _sample(self, part: fem.Function) -> Floats:
         target = self._targets[part.ufl_shape]

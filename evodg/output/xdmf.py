@@ -3,20 +3,23 @@
 import contextlib
 import logging
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 import numpy as np
 from dolfinx import fem
+from ufl.core.expr import Expr
 
 from evodg.errors import FileError, InputError
 from evodg.meshes.xdmf_items import CELL_TYPES, XdmfFile
 from evodg.output import heavy, light
 from evodg.output.sampling import Sampler
 from evodg.output.schedule import Schedule
+from evodg.problem.derived import check_names, checked_fields
 from evodg.problem.problem import Problem
 from evodg.runtime.parallel import anywhere, on_root, together
 from evodg.runtime.paths import PathLike, as_path, check_writable, draft_of
+from evodg.scheme.derived.fields import Scene
 from evodg.scheme.slab import Slab
 
 logger = logging.getLogger(__name__)
@@ -28,10 +31,18 @@ class Output:
     It writes the initial state, the end of every n-th step and the final state; or else just the
     given `times`, from the polynomial of their slab. Earlier output of the same name is replaced
     when the first step has succeeded, or continued if the run resumes from a checkpoint.
+
+    `fields` names further ones, such as a stress: UFL expressions in the problem's `unknown` and
+    `time`, and in the `value` of memory terms.
     """
 
     def __init__(
-        self, path: PathLike, every: int = 1, times: Iterable[float] | None = None
+        self,
+        path: PathLike,
+        every: int = 1,
+        times: Iterable[float] | None = None,
+        *,
+        fields: Mapping[str, Expr] | None = None,
     ) -> None:
         self.path = as_path("output", path)
         if self.path.suffix.lower() not in (".xdmf", ".xmf"):
@@ -40,7 +51,13 @@ class Output:
             raise InputError(f"XDMF cannot refer to {self.path.name!r}: no colon or leading blank.")
         self.files = (self.path, self.path.with_suffix(".h5"))
         self._schedule = Schedule.of(every, times)
+        self.fields = checked_fields(fields)
         self._series: _Series | None = None
+
+    def needs(self, problem: Problem) -> list[Expr]:
+        """The expressions that a run must provide for."""
+        check_names(problem, self.fields)
+        return list(self.fields.values())
 
     def open(
         self,
@@ -53,14 +70,16 @@ class Output:
         """Prepare for a run, or keep the steps up to `resume_at` and go on from there."""
         comm = problem.comm
         self._schedule.check(start, end, warn=comm.rank == 0)
-        light.check_names(problem.names)
+        light.check_names([*problem.names, *self.fields])
+        self._scene = scene = Scene(problem, "A field of the output", self.needs(problem))
         self._end = end
         path = on_root(comm, f"Opening {self.path}", self._checked_path, FileError)
-        self._series = series = _Series(path, problem)
+        self._series = series = _Series(path, problem, self.fields)
         if resume_at is None:
             series.begin()
             for t in self._schedule.at_start(start):
-                series.write(t, initial, expected=1)
+                with scene.at_start(t, initial):
+                    series.write(t, initial, expected=1)
         elif on_root(comm, f"Opening {path}", path.exists, FileError):
             series.resume(self._schedule.reach(resume_at))
         else:
@@ -74,7 +93,8 @@ class Output:
             raise InputError("This Output is not open. Pass it to solve, or call open first.")
         for t in self._schedule.within(slab, self._end):
             expected = self._schedule.remaining(slab, self._end)
-            self._series.write(t, slab(min(t, slab.end)), expected)
+            with self._scene.within(slab, min(t, slab.end)):
+                self._series.write(t, slab(min(t, slab.end)), expected)
         self._series.publish()
 
     def close(self) -> None:
@@ -101,11 +121,11 @@ def _is_mesh_file(path: Path) -> bool:
 class _Series:
     """The two files during a run. Rank 0 keeps their structure; all ranks write their values."""
 
-    def __init__(self, path: Path, problem: Problem) -> None:
+    def __init__(self, path: Path, problem: Problem, fields: Mapping[str, Expr]) -> None:
         self._comm = comm = problem.comm
         self._path, self._heavy = path, path.with_suffix(".h5")
-        self._sampler = sampler = Sampler(problem.space)
-        self._names = list(problem.names)
+        self._sampler = sampler = Sampler(problem.space, fields)
+        self._names = [*problem.names, *fields]
         counts = np.array(comm.allgather([len(sampler.points), len(sampler.cells)]))
         self._first_node, self._first_cell = counts[: comm.rank].sum(axis=0).tolist()
         nodes, cells = counts.sum(axis=0).tolist()

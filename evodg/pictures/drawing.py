@@ -30,7 +30,7 @@ def plot(
 
     Args:
         source: A Solution, a Function, or the path of an XDMF output, which `comm` then reads.
-        field: Its name or position.
+        field: Its name or position. It may be one of the `fields` of the run.
         time: By default the last. Others need a file, or a Solution with keep="all".
         style: `component` of a vector instead of its length, `limits` and `cmap` of the colours,
             `title`, `edges=True`, `cut=True` for three planes through a volume, `warp` to move the

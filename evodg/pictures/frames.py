@@ -18,6 +18,7 @@ from evodg.runtime.arguments import one_of, whole_number
 from evodg.runtime.arrays import Floats, Indices
 from evodg.runtime.parallel import on_root, together
 from evodg.runtime.paths import as_path
+from evodg.scheme.derived.fields import Scene
 from evodg.scheme.solution import Solution
 from evodg.spatial.fields import is_mixed
 
@@ -38,7 +39,7 @@ class Frames:
 def frames_of(source: Any, field: str | int, comm: MPI.Comm) -> Frames:
     """The frames of a Solution, of a Function, or of a file that `Output` wrote."""
     if isinstance(source, Solution):
-        return _gathered(source.final, source.problem.names, field, list(source.times), source)
+        return _of_solution(source, field)
     if isinstance(source, fem.Function):
         count = source.ufl_element().num_sub_elements
         names = (
@@ -48,7 +49,8 @@ def frames_of(source: Any, field: str | int, comm: MPI.Comm) -> Frames:
         )
         is_view = source.function_space.component()
         whole = source.collapse() if len(is_view) else source
-        return _gathered(whole, names, field, [None], lambda _: whole)
+        sampler, position = Sampler(whole.function_space), _position(field, names)
+        return _gathered(sampler, names[position], [None], lambda _: sampler(whole)[position])
     if isinstance(source, str | Path):
         return _read(as_path("source", source), field, comm)
     raise InputError(f"Expected a Solution, a Function or the path of an output, not {source!r}.")
@@ -61,24 +63,32 @@ def _position(field: str | int, names: Sequence[str]) -> int:
     return whole_number("field", field, at_least=0, at_most=len(names) - 1)
 
 
+def _of_solution(solution: Solution, field: str | int) -> Frames:
+    problem, names = solution.problem, [*solution.problem.names, *solution.fields]
+    name = names[position := _position(field, names)]
+    derived = {name: solution.fields[name]} if name in solution.fields else {}
+    sampler = Sampler(problem.space, derived)
+    scene = Scene(problem, f"fields[{name!r}]", list(derived.values()))
+
+    def sample(t: float) -> Floats:
+        if not derived:
+            return sampler(solution(t))[position]
+        with scene.at(solution.moment(t)):
+            return sampler(solution(t))[-1]
+
+    return _gathered(sampler, name, list(solution.times), sample)
+
+
 def _gathered(
-    example: fem.Function,
-    names: Sequence[str],
-    field: str | int,
-    times: Sequence[float | None],
-    function_at: Callable[[Any], fem.Function],
+    sampler: Sampler, name: str, times: Sequence[float | None], sample: Callable[[Any], Floats]
 ) -> Frames:
-    comm, position = example.function_space.mesh.comm, _position(field, names)
-    sampler = Sampler(example.function_space)
+    comm = sampler.comm
 
     def gather(rows: Any) -> Any:
         return np.concatenate(comm.gather(rows) or [rows[:0]])
 
-    def values(t: float | None) -> Floats:
-        return gather(sampler(function_at(t))[position])
-
     points, cells = gather(sampler.points), gather(sampler.cells)
-    return Frames(comm, names[position], sampler.shape, points, cells, times, values)
+    return Frames(comm, name, sampler.shape, points, cells, times, lambda t: gather(sample(t)))
 
 
 def _read(path: Path, field: str | int, comm: MPI.Comm) -> Frames:

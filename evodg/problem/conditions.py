@@ -1,4 +1,4 @@
-"""Dirichlet conditions."""
+"""Dirichlet conditions, and their reactions."""
 
 from dataclasses import dataclass, field
 from numbers import Real
@@ -68,6 +68,25 @@ class Dirichlet:
         if self.space.mesh.geometry.dim > 1 and points and all(map(np.isscalar, points)):
             points = [points]
         return tuple(checked_point("Each of the points of Dirichlet", point) for point in points)
+
+
+@dataclass(frozen=True, eq=False)
+class Reaction:
+    """The total force, or flux, that a `condition` in the problem's `bcs` applies to the body.
+
+    It goes in `Probes(functionals=...)`, and has a value for each component that is held. It is
+    what F lacks in the rows of these unknowns, with inertia, memory and sources counted. An unknown
+    that two conditions hold counts for the last.
+    """
+
+    condition: Dirichlet | fem.DirichletBC
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.condition, Dirichlet | fem.DirichletBC):
+            raise InputError(
+                "Reaction takes one of the problem's bcs, such as an evodg.Dirichlet, not a "
+                f"{type(self.condition).__name__}."
+            )
 
 
 def _is_piola_mapped(space: fem.FunctionSpace) -> bool:

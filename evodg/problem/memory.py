@@ -1,22 +1,32 @@
-"""A memory term: a kernel, a form and a derivative."""
+"""A memory term: a kernel, a form and a derivative; and the Function that stands for its value."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
+import numpy as np
 import ufl
+from dolfinx import fem
 
 from evodg.errors import InputError
 from evodg.kernels.base import BaseKernel
 from evodg.problem.forms import checked_operator
 from evodg.runtime.arguments import one_of
+from evodg.runtime.arrays import Floats
+
+DERIVATIVES = (None, "riemann-liouville", "caputo", "inside")
 
 
 @dataclass(frozen=True, eq=False)
 class Memory:
     """The term (T_K U)(t) = ∫ K(t, s) B U(s) ds, with the bilinear `form` B.
 
-    With `derivative="riemann-liouville"` it is ∂t T_K U, and with `"caputo"` ∂t T_K (U − U(0)).
-    The integral starts at the first time of the grid. `quadrature="gauss"` integrates a smooth
-    kernel by the paper's (q + 1)-point rule on each slab, in place of the adaptive one.
+    With `derivative="inside"` it is ∫ K(t, s) B dU(s), which counts each jump of U, the first from
+    the initial value. With `"riemann-liouville"` it is ∂t T_K U, and with `"caputo"`
+    ∂t T_K (U − U(0)); for a convolution, that is the same as `"inside"`.
+
+    The integral starts at the first time of the grid, or of the problem's `past`.
+    `quadrature="gauss"` integrates a smooth kernel by the paper's (q + 1)-point rule on each slab,
+    in place of the adaptive one.
     """
 
     kernel: BaseKernel
@@ -35,5 +45,63 @@ class Memory:
             raise InputError(
                 "The form of Memory is zero. Leave the term out, or put the factor on its kernel."
             )
-        one_of("derivative", self.derivative, (None, "riemann-liouville", "caputo"))
+        one_of("derivative", self.derivative, DERIVATIVES)
         one_of("quadrature", self.quadrature, ("adaptive", "gauss"))
+        if self.treatment == "inside" and self.quadrature == "gauss":
+            raise InputError(
+                'With derivative="inside", quadrature="gauss" needs a convolution. Leave it out.'
+            )
+
+    @property
+    def value(self) -> fem.Function:
+        """The integral of U, with the derivative applied and before the form, as a Function.
+
+        Write stresses and fluxes with it, for `fields=` and `functionals=`. A term that is used
+        only there need not be in the problem. In a loop over `march` it holds the value at the end
+        of the slab, and after a run the final one. Where no run has computed it, it is NaN.
+        Its first use is collective.
+        """
+        if not self.has_value:
+            vars(self)["_value"] = MemoryValue(self, self.form.arguments()[0].ufl_function_space())
+            self.offer(vars(self).get("_source"))
+        return vars(self)["_value"]
+
+    @property
+    def has_value(self) -> bool:
+        """Whether `value` has been used."""
+        return "_value" in vars(self)
+
+    @property
+    def treatment(self) -> str | None:
+        """The derivative as it is discretised."""
+        is_caputo = self.derivative == "inside" and self.kernel.is_convolution
+        return "caputo" if is_caputo else self.derivative
+
+    @property
+    def counts_increments(self) -> bool:
+        """Whether a U that stays at its first value leaves the term zero."""
+        return self.derivative in ("caputo", "inside")
+
+    def offer(self, source: Callable[[], Floats] | None) -> None:
+        """Let `value` hold these owned coefficients, which are computed only if it is used."""
+        vars(self)["_source"] = None if self.has_value else source
+        if self.has_value:
+            put(self.value, np.nan if source is None else source())
+
+
+class MemoryValue(fem.Function):
+    """A Function that knows whose value it is. So do its fields."""
+
+    def __init__(self, term: Memory, space: fem.FunctionSpace, x: object = None) -> None:
+        super().__init__(space, x, name="memory")
+        self.term = term
+
+    def sub(self, i: int) -> "MemoryValue":
+        return MemoryValue(self.term, self.function_space.sub(i), self.x)
+
+
+def put(function: fem.Function, owned: Floats | float) -> None:
+    """Set the owned coefficients, and the ghosts from them. Collective."""
+    vector = function.x
+    vector.array[: vector.index_map.size_local * vector.block_size] = owned
+    vector.scatter_forward()

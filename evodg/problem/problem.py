@@ -16,6 +16,7 @@ from evodg.errors import InputError
 from evodg.problem.conditions import Dirichlet
 from evodg.problem.forms import checked_form, checked_operator, depends_on
 from evodg.problem.memory import Memory
+from evodg.problem.past import Past
 from evodg.problem.pitfalls import warn_of_pitfalls
 from evodg.problem.signals import Signal, constants_in, is_clock
 from evodg.problem.sources import PointSource
@@ -33,6 +34,7 @@ class Problem:
     F, the sources and the boundary values; a Python function of t goes there as a `Signal`.
     `initial` is one value for the whole space, or a list with one for each field: a Function, a
     UFL expression, a callable of x, a number, or None for zero. `names` label the fields in output.
+    `past` prescribes U before the start.
 
     `unknown` is a Function that stands for the solution in M0, M1, A, F and memory forms, in any
     nonlinear way. M0 = m(U) means ∂t m(U), and a memory form b(U) means ∫ K(t, s) b(U(s)) ds. A run
@@ -49,6 +51,7 @@ class Problem:
     time: fem.Constant | None = None
     bcs: Sequence[Dirichlet | fem.DirichletBC] = ()
     initial: Any = None
+    past: Past | None = None
     names: Sequence[str] = ()
     unknown: fem.Function | None = None
     changing: Sequence[fem.Constant | fem.Function] = ()
@@ -67,6 +70,8 @@ class Problem:
         put("memory", _tuple_of("memory", self.memory, Memory, "evodg.Memory(kernel, form)"))
         put("bcs", _tuple_of("bcs", self.bcs, (Dirichlet, fem.DirichletBC), "evodg.Dirichlet(...)"))
         put("sources", _tuple_of("sources", self.sources, PointSource, "evodg.PointSource(...)"))
+        if not isinstance(self.past, Past | None):
+            raise InputError(f"past must be an evodg.Past(times, value), not {self.past!r:.80}.")
         if self.forms.keys() <= {"F"}:
             raise InputError("A Problem needs at least one of M0, M1, A and memory.")
         self._check_spaces()
@@ -105,7 +110,8 @@ class Problem:
     def constants(self) -> list[fem.Constant]:
         """All Constants in the forms, sources and values, with `time` and the Signals."""
         amplitudes = [source.amplitude for source in self.sources]
-        return constants_in(*self.forms.values(), amplitudes, self.boundary_values, self.initial)
+        values = [self.initial, *([self.past.value, self.past.initial] if self.past else [])]
+        return constants_in(*self.forms.values(), amplitudes, self.boundary_values, values)
 
     @property
     def signals(self) -> list[Signal]:

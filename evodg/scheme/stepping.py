@@ -1,23 +1,25 @@
 """The march through time, one slab after another."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from evodg.errors import SolverError
-from evodg.history import History
-from evodg.history.direct import DirectHistory
-from evodg.history.fast import MIN_TOL, FastHistory
-from evodg.kernels.base import BaseKernel
+from evodg.history.fast import MIN_TOL
+from evodg.problem.derived import Wanted, refuse_values_in_equation
 from evodg.problem.problem import Problem
 from evodg.runtime.arrays import Floats, State, nest, unnest
-from evodg.runtime.resources import check_storage
 from evodg.runtime.stats import Stats, Stopwatch, Unmet
+from evodg.scheme.derived.record import Record
+from evodg.scheme.derived.resolution import Resolution
+from evodg.scheme.derived.values import TermValues
 from evodg.scheme.equations import Trial
 from evodg.scheme.estimate import ErrorEstimator
-from evodg.scheme.memory import MemoryTerms, group_terms
+from evodg.scheme.memory import MemoryTerms, pitfalls
+from evodg.scheme.memory.beginning import Beginning
+from evodg.scheme.memory.integrals import Histories
 from evodg.scheme.newton import equations_for
 from evodg.scheme.resonances import warn_of_aliasing
 from evodg.scheme.settings import Settings
@@ -49,10 +51,17 @@ class Stepper:
     """The state of a run. `history` is "direct" or "fast". All its methods are collective."""
 
     def __init__(
-        self, problem: Problem, steps: Steps, settings: Settings, history: str, stopwatch: Stopwatch
+        self,
+        problem: Problem,
+        steps: Steps,
+        settings: Settings,
+        history: str,
+        stopwatch: Stopwatch,
+        wanted: Wanted,
     ) -> None:
+        refuse_values_in_equation(problem)
         self.problem, self.steps, self.settings = problem, steps, settings
-        self.history = history
+        self.history = history if problem.memory or wanted.terms else "none"
         self.stopwatch = stopwatch
         self._tol = settings.tol
         self._tolerable = 0.0  # Rounding below the tolerance of adaptive steps is not worth a word.
@@ -61,15 +70,12 @@ class Stepper:
             self._tol = max(min(self._tol, 1e-3 * steps.request.tol), MIN_TOL)
 
         self.assembly = Assembly(problem)
-        self.initial = self.assembly.initial(steps.start)
-        groups = group_terms(self.assembly)
-        if history == "direct":
-            vectors = (steps.count or 0) * (settings.q + 1)
-            numbers = vectors * sum(int(group.read.sum()) for group in groups)
-            check_storage(problem.comm, numbers, "The direct history", 'Use history="fast".')
-        self._memory = MemoryTerms(
-            self.assembly, groups, self.initial, self._make_history, self._tolerable
-        )
+        self.beginning = beginning = Beginning(self.assembly, steps.start, settings.q)
+        self.initial = beginning.initial
+        grid = np.append(beginning.grid, steps.grid[1:]) if isinstance(steps, FixedSteps) else None
+        histories = Histories(history, settings.q, (beginning.origin, steps.end), grid, self._tol)
+        self._memory = MemoryTerms(self.assembly, beginning.before, histories, self._tolerable)
+        self._values = TermValues(self.assembly, self._memory, wanted.terms, beginning, histories)
         self._solver = SlabSolver(
             problem.space,
             self.assembly.boundary.constrained,
@@ -78,9 +84,14 @@ class Stepper:
             tol=self._tol,
         )
         self._equations = equations_for(self.assembly, self._memory, self._solver, stopwatch)
+        parts = self.assembly, self._memory, self._equations, self._values
+        self.record = Record(*parts, wanted)
         self._estimator: ErrorEstimator | None = None
+        self._resolution: Resolution | None = None
         if isinstance(steps, AdaptiveSteps):
             self._estimator = ErrorEstimator(self.assembly, self._equations, steps, self.initial)
+            if wanted.terms or wanted.reactions:
+                self._resolution = Resolution(*parts, steps, bool(wanted.reactions))
 
         self.grid = [steps.start]
         self.lengths: list[float] = []
@@ -88,6 +99,11 @@ class Stepper:
         self._rejected = 0
         self._most_vectors = 0
         self._resumed_at: float | None = None
+        for slab in beginning.slabs():
+            self._remember(slab.interval, slab.stages)
+        self.record.begin()
+        self.assembly.show(self.initial)
+        pitfalls.warn_at_start(problem, beginning, steps.end)
 
     @property
     def latest(self) -> Floats:
@@ -108,11 +124,14 @@ class Stepper:
                 continue
 
             with self.stopwatch("history"):
-                self._memory.accept(interval, trial.stages)
-            self._most_vectors = max([self._most_vectors, *self._memory.vectors])
+                self.record.add(index, trial)
+                self._memory.accuracy.check_digits(interval, trial.stages)
+                self._remember(interval, trial.stages)
             self.grid.append(interval.end)
             self.lengths.append(interval.length)
             self.last = self.slab(index, trial.stages)
+            if index == 0:
+                pitfalls.warn_of_idle_initial(self.assembly, self._memory, self.initial, self.last)
             self.problem.set_time(interval.end)
             self.assembly.show(self.latest)
             yield self.last
@@ -122,6 +141,8 @@ class Stepper:
         self._solver.warn_of_rounding(self.problem.names, self._tolerable)
         if self.problem.comm.rank:
             return
+        if self._resolution:
+            self._resolution.warn()
         by_size = sorted(self._unmet(), key=lambda stretch: -stretch.error)
         for stretch in by_size[:_MOST_WARNINGS]:
             logger.warning("%s. No shorter step mends that in double precision.", stretch)
@@ -133,7 +154,8 @@ class Stepper:
 
     def slab(self, index: int, stages: Floats) -> Slab:
         """Slab number `index` of the past, with these stage values."""
-        return Slab(index, self._interval(index), stages, space=self.problem.space)
+        space, derived = self.problem.space, self.record[index]
+        return Slab(index, self._interval(index), stages, space=space, derived=derived)
 
     def stats(self) -> Stats:
         return Stats(
@@ -141,7 +163,7 @@ class Stepper:
             steps=len(self.lengths),
             rejected_steps=self._rejected,
             resumed_at=self._resumed_at,
-            history=self.history if self.problem.memory else "none",
+            history=self.history,
             history_methods=self._memory.methods,
             history_vectors=self._most_vectors,
             solver=self._solver.method,
@@ -167,11 +189,14 @@ class Stepper:
             state |= nest(name, part.state())
         if self._estimator:
             state |= nest("estimator", self._estimator.state())
-        return state
+        if self._resolution:
+            state |= nest("resolution", self._resolution.state())
+        return state | nest("derived", self.record.state())
 
     def restore(self, state: State) -> None:
         """Continue from `state`, which must come from the same problem and past grid."""
         self.grid, self.lengths = state["grid"].tolist(), state["lengths"].tolist()
+        self.record.restore(unnest("derived", state), len(self.lengths))
         self.last = self.slab(len(self.lengths) - 1, state["stages"])
         self._rejected, self._most_vectors = int(state["rejected"]), int(state["most_vectors"])
         self._resumed_at = self.grid[-1]
@@ -181,6 +206,8 @@ class Stepper:
         self.steps.restore(unnest("steps", state))
         if self._estimator:
             self._estimator.restore(unnest("estimator", state), self.lengths, self.last.stages)
+        if self._resolution:
+            self._resolution.restore(unnest("resolution", state), self.lengths)
         self._equations.restore(unnest("solver", state), self._between)
         self.problem.set_time(self.grid[-1])
         self.assembly.show(self.latest)
@@ -189,6 +216,12 @@ class Stepper:
         """Free the PETSc objects."""
         self._solver.close()
         self.assembly.close()
+
+    def _remember(self, interval: Interval, stages: Floats) -> None:
+        self._memory.accept(interval, stages)
+        self._values.accept(interval, stages)
+        groups = [*self._memory.groups, *self._values.further.values()]
+        self._most_vectors = max([self._most_vectors, *(g.history.vectors for g in groups)])
 
     def _guess(self, interval: Interval) -> Floats:
         if self.last:
@@ -202,14 +235,18 @@ class Stepper:
             return self._equations.solve(interval, self.latest, guess)
         try:
             trial = self._equations.solve(interval, self.latest, guess)
+            share = self._resolution.judge(trial) if self._resolution else 0.0
             estimate = estimator.estimate(trial)
         except SolverError:
             if steps.retries(interval):
                 return None
             raise
-        if not steps.accepts(interval, estimate.verdict):
+        verdict = estimate.verdict._replace(share=max(share, estimate.verdict.share))
+        if not steps.accepts(interval, verdict):
             return None
         estimator.accept(interval, estimate)
+        if self._resolution:
+            self._resolution.accept(interval)
         return trial
 
     def _unmet(self) -> tuple[Unmet, ...]:
@@ -226,12 +263,3 @@ class Stepper:
         if self.grid[index + 1 : index + 2] == [end]:
             return self._interval(index)
         return Interval.between(start, end, self.settings.q, self.settings.rho)
-
-    def _make_history(self, kernels: Sequence[BaseKernel], size: int, derivative: bool) -> History:
-        steps, q = self.steps, self.settings.q
-        grid = steps.grid if isinstance(steps, FixedSteps) else None
-        if self.history == "direct":
-            return DirectHistory(kernels, q, size, steps.end, steps.count or 0, grid=grid)
-        # A derivative magnifies the kernel's error, by up to the number of steps.
-        tol = max(1e-3 * self._tol, MIN_TOL) if derivative else self._tol
-        return FastHistory(kernels, q, size, (steps.start, steps.end), tol, grid=grid)

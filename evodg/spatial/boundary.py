@@ -40,6 +40,11 @@ class BoundaryValues:
             self.constrained[dofs] = True
             self._conditions.append((name, dofs, fill))
 
+    def held_by(self, index: int) -> Indices:
+        """The owned dofs that this condition fixes, and no later one."""
+        own, *later = (dofs for _, dofs, _ in self._conditions[index:])
+        return np.setdiff1d(own, np.concatenate([own[:0], *later]))
+
     def impose(self, values: Floats) -> None:
         """Set the constrained entries to the values of this moment. Does not communicate."""
         for name, dofs, fill in self._conditions:

@@ -35,13 +35,13 @@ def test_ranks_that_round_differently_stay_together():
     script = """
 import numpy as np
 from solvers.cases import MPI, UNIFORM, distance, evodg, first_order
-from evodg.scheme.memory import MemoryTerms
-random, exact = np.random.default_rng(0), MemoryTerms._coupling
+from evodg.scheme.memory.integrals import Integrals
+random, exact = np.random.default_rng(0), Integrals._coupling
 kernel = evodg.kernels.Kernel(lambda t, s: np.exp(s - t))
 problem = first_order(memory=[kernel])
 alike = evodg.solve(problem, UNIFORM, q=2)
 if MPI.COMM_WORLD.rank:
-    MemoryTerms._coupling = lambda *a: exact(*a) * (1 + 2e-16 * random.integers(2))
+    Integrals._coupling = lambda *a: exact(*a) * (1 + 2e-16 * random.integers(2))
 for solver in ("auto", "block", "iterative"):
     assert distance(evodg.solve(problem, UNIFORM, q=2, solver=solver), alike) < 1e-10
 """

@@ -1,0 +1,102 @@
+"""Finding the wanted values and reactions in each slab, and keeping them."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from evodg.problem.derived import Wanted
+from evodg.problem.memory import Memory
+from evodg.runtime.arrays import Floats, State, nest, unnest
+from evodg.scheme.derived.fields import Derived, NamedFields
+from evodg.scheme.derived.values import TermValues
+from evodg.scheme.equations import SlabEquations, Trial
+from evodg.scheme.memory import MemoryTerms
+from evodg.spatial.assembly import Assembly
+from evodg.spatial.reactions import Resultant, number_of
+
+
+class Record:
+    """Holds what was found in the last slab, or in all if they are kept. Collective throughout."""
+
+    def __init__(
+        self,
+        assembly: Assembly,
+        memory: MemoryTerms,
+        equations: SlabEquations,
+        values: TermValues,
+        wanted: Wanted,
+    ) -> None:
+        self._assembly, self._memory, self._equations = assembly, memory, equations
+        self._values, self._keep, problem = values, wanted.keep, assembly.problem
+        self.fields = NamedFields(problem, wanted.fields)
+        self._resultants = {
+            index: Resultant(problem, index, assembly.boundary.held_by(index))
+            for index in sorted({number_of(problem, reaction) for reaction in wanted.reactions})
+        }
+        self._slabs: dict[int, Derived] = {}
+        self.initial: dict[Memory, Floats] = {}
+
+    def begin(self) -> None:
+        """Find the values at the start."""
+        self.initial = {term: self._values.at_start(term) for term in self._values.terms}
+        self._offer(self.initial)
+
+    def __getitem__(self, index: int) -> Derived:
+        return self._slabs.get(index) or Derived(self.fields)
+
+    def add(self, index: int, trial: Trial) -> None:
+        """Take in a slab, before the histories do."""
+        interval, stages = trial.interval, trial.stages
+        values = {term: self._values(term, interval, stages) for term in self._values.terms}
+        # The equations hold in all rows once the reactions are added to F.
+        residual = -self._equations.residual(trial) if self._resultants else stages
+        reactions = {number: total(residual) for number, total in self._resultants.items()}
+        if not self._keep:
+            self._slabs.clear()
+        self._slabs[index] = Derived(self.fields, values, reactions)
+        for term, own in values.items():
+            term.offer(own[-1].view)
+        for number, term in enumerate(self._assembly.problem.memory):
+            if term not in values and number not in self._assembly.nonlinear_memory:
+                term.offer(partial(_at_end, self._memory.integral(number, interval, stages)))
+
+    def state(self) -> State:
+        slabs = [self._slabs[index] for index in sorted(self._slabs)]
+        state: State = {}
+        for number, term in enumerate(self._values.terms):
+            stages = np.array([slab.values[term] for slab in slabs if term in slab.values])
+            state |= nest(f"values/{number}", self._values.state(term) | {"stages": stages})
+        for number in self._resultants:
+            found = [slab.reactions[number] for slab in slabs if number in slab.reactions]
+            state[f"reactions/{number}"] = np.array(found)
+        return state
+
+    def restore(self, state: State, count: int) -> None:
+        """Continue after `count` slabs. What the saved run was not asked for begins after them."""
+        saved: list[State] = []
+        while own := unnest(f"values/{len(saved)}", state):
+            saved.append(own)
+
+        def last_slabs(rows: Floats | tuple[()]) -> list[tuple[Derived, Floats]]:
+            rows = rows if self._keep else rows[-1:]
+            return [
+                (self._slabs.setdefault(index, self[index]), row)
+                for index, row in enumerate(rows, count - len(rows))
+            ]
+
+        for term in self._values.terms:
+            for slab, stages in last_slabs(self._values.restore(term, saved).get("stages", ())):
+                slab.values[term] = stages
+        for number in self._resultants:
+            for slab, forces in last_slabs(state.get(f"reactions/{number}", ())):
+                slab.reactions[number] = forces
+        self._offer({term: stages[-1] for term, stages in self[count - 1].values.items()})
+
+    def _offer(self, values: dict[Memory, Floats]) -> None:
+        for term in dict.fromkeys([*self._assembly.problem.memory, *self._values.terms]):
+            term.offer(values[term].view if term in values else None)
+
+
+def _at_end(at_stages: Callable[[], Floats]) -> Floats:
+    return at_stages()[-1]
