@@ -16,6 +16,7 @@ from dolfinx import fem
 
 import evodg
 from evodg.errors import SolverError
+from evodg.scheme.memory import pitfalls
 
 TOLERANCE = 1e-8
 ADMISSION = "ill-conditioned"
@@ -128,6 +129,8 @@ def _path(result):
 def _warnings():
     handler, logger = BufferingHandler(capacity=10**6), logging.getLogger("evodg")
     handler.setLevel(logging.WARNING)
+    # Advice on what the user may have meant excuses no error.
+    handler.addFilter(lambda record: record.name != pitfalls.__name__)
     logger.addHandler(handler)
     try:
         yield handler.buffer
