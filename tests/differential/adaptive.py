@@ -4,7 +4,6 @@ Each line has the seed, the verdict, the worst field's error in tolerances, the 
 and the problem. A run that warns is still held to its tolerance at all other times.
 """
 
-import argparse
 import sys
 import time
 from collections import Counter
@@ -21,6 +20,7 @@ from differential.comparison import _warnings
 from differential.families import FAMILIES
 from differential.memory import Term
 from differential.problems import build
+from differential.seeds import asked_seeds
 
 import evodg
 from evodg import kernels
@@ -174,13 +174,8 @@ def worst_error(run, truth):
 
 
 def main(arguments=None):
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--count", type=int, default=500)
-    parser.add_argument("--first", type=int, default=0)
-    parser.add_argument("seeds", type=int, nargs="*", help="these in place of a range")
-    given = parser.parse_args(arguments)
     counts = Counter()
-    for seed in given.seeds or range(given.first, given.first + given.count):
+    for seed in asked_seeds(__doc__, 500, arguments):
         request, started = draw(seed), time.process_time()
         verdict, error, steps, message = examine(request)
         seconds = time.process_time() - started

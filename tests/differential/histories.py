@@ -5,7 +5,6 @@ Each line has the seconds, the seed, the verdict, the worst error over `tol`, ho
 and the problem.
 """
 
-import argparse
 import sys
 import time
 from collections import Counter
@@ -23,6 +22,7 @@ from differential.comparison import run, worst_error
 from differential.features import draw_term, with_lines
 from differential.grids import GRIDS
 from differential.problems import build
+from differential.seeds import asked_seeds
 
 from evodg.history.direct import DirectHistory
 from evodg.history.fast import MIN_TOL, FastHistory
@@ -144,11 +144,8 @@ def _unit(random):
 
 
 def main(arguments=None):
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--count", type=int, default=500)
-    parser.add_argument("--first", type=int, default=0)
-    given, outcomes = parser.parse_args(arguments), []
-    for seed in range(given.first, given.first + given.count):
+    outcomes = []
+    for seed in asked_seeds(__doc__, 500, arguments):
         started = time.process_time()
         outcomes.append(examine(seed))
         print(f"{time.process_time() - started:4.1f} s {outcomes[-1]}", flush=True)

@@ -5,7 +5,6 @@ field's error, the reference's own doubt, the solver asked for, the path taken, 
 seconds and the problem.
 """
 
-import argparse
 import json
 import signal
 import sys
@@ -16,6 +15,7 @@ from mpi4py import MPI  # noqa: F401  (DOLFINx can be imported only after it)
 import launch
 from differential.cases import draw
 from differential.comparison import TOLERANCE, Outcome
+from differential.seeds import asked_seeds
 
 
 def outcomes(seeds, ranks):
@@ -65,14 +65,7 @@ def summary(results):
 
 
 def main(arguments=None):
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--count", type=int, default=1000)
-    parser.add_argument("--first", type=int, default=0)
-    parser.add_argument("seeds", type=int, nargs="*", help="these in place of a range")
-    given = parser.parse_args(arguments)
-    cases = [draw(seed) for seed in given.seeds or range(given.first, given.first + given.count)]
-    if not cases:
-        parser.error("--count must be at least 1")
+    cases = [draw(seed) for seed in asked_seeds(__doc__, 1000, arguments)]
     results = []
     for ranks in sorted({case.ranks for case in cases}):
         for outcome in outcomes([case.seed for case in cases if case.ranks == ranks], ranks):
