@@ -5,6 +5,7 @@ from U(a−). The jump sees all terms of the equation, memory too, and needs no 
 the solution itself may jump, U(a+) from a very thin slab stands in for U(a−).
 """
 
+import logging
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -17,6 +18,7 @@ from evodg.runtime.arrays import Floats, Indices, Mask, State
 from evodg.runtime.parallel import from_root
 from evodg.runtime.stats import Unmet
 from evodg.scheme.equations import SlabEquations, Trial
+from evodg.scheme.foresight import Foresight
 from evodg.scheme.rounding import rounding_of
 from evodg.spatial.assembly import Assembly
 from evodg.spatial.fields import FieldMap, field_maxima
@@ -24,6 +26,9 @@ from evodg.temporal.accuracy import ErrorRecord
 from evodg.temporal.adaptive import SWITCH_SHARE, AdaptiveSteps, Verdict
 from evodg.temporal.interval import Interval
 
+logger = logging.getLogger(__name__)
+
+_MOST_WARNINGS = 5  # A load that switches a thousand times must not flood the log.
 _NOISE = 4  # An error of up to this many times the measured noise may be all rounding.
 _NOISE_EVERY = 16  # Noise too small to fail a step can keep it from growing, so it is looked for.
 _NEAR_NOISE = 100  # A sample of the noise is hardly ever too small by more than this.
@@ -40,6 +45,7 @@ class Estimate(NamedTuple):
     sizes: Floats
     errors: Floats
     noise: Floats
+    trusted: Floats  # The relative errors that pass only because the data will grow.
     inherits: bool  # Whether the last slab ended with more than the allowed error.
 
 
@@ -65,10 +71,12 @@ class ErrorEstimator:
         self._names = [assembly.problem.names[i] for i in fields.named]
         self._tol, self._atol = steps.request.tol, steps.request.atol_of(self._names)
         self._record = ErrorRecord(self._names, self._tol, self._atol, self._maxima(initial))
+        self._foresight = Foresight(assembly, equations, steps, self._fields, self._names)
         # A field that starts from zero has no size yet but that in the furthest trial.
         self._ahead: Floats = np.zeros(len(self._fields))
         self._ahead_until = steps.start
         self._inherits = False
+        self._doubted: list[float] = []  # The starts of the slabs that hold errors taken on trust.
         # Of the trials that start now: the length, sizes and jumps of each, and their probes.
         self._tried: list[tuple[float, Floats, Floats]] = []
         self._probes: dict[float, _Probe | None] = {}
@@ -77,12 +85,15 @@ class ErrorEstimator:
         interval, sizes = trial.interval, self._maxima(trial.stages)
         self._look_ahead(interval, sizes)
         scales = np.maximum(self._record.yardsticks(interval.length, sizes), self._ahead)
-        allowed = np.maximum(self._tol * scales, self._atol)
+        granted = np.maximum(self._tol * scales, self._atol)
+        on_trust, missed = self._foresight.examine(trial, sizes)
+        allowed = np.maximum(granted, on_trust)
+        is_faint = on_trust > sizes  # Not even an impulse at the start matters then.
 
         at_start = interval.rule.at_start @ trial.stages
         jumps = self._maxima(at_start - trial.before)
         self._tried.append((interval.length, sizes, jumps))
-        defects = self._maxima(self._equations.response_to_defect(trial))
+        defects = np.maximum(self._maxima(self._equations.response_to_defect(trial)), missed)
         # Probes refill the trial's matrices, so all that needs those comes first.
         noise = self._noise_if_it_matters(trial, sizes, np.maximum(jumps, defects), allowed)
         blur, inherited = noise + self._record.last_noise, np.zeros_like(jumps)
@@ -90,7 +101,8 @@ class ErrorEstimator:
         may_jump = self._steps.is_fresh(interval.start)
         if may_jump or self._is_inherited(_ratio(jumps - _NOISE * blur, allowed)):
             limit, limit_noise = self._limit_from_right(trial, np.maximum(allowed, _NOISE * noise))
-            jumps, blur = self._maxima(at_start - limit), noise + limit_noise
+            jumps = np.where(is_faint, jumps, self._maxima(at_start - limit))
+            blur = noise + limit_noise
             inherited = inherited if may_jump else self._maxima(limit - trial.before)
 
         errors = np.maximum(jumps, defects)
@@ -107,10 +119,15 @@ class ErrorEstimator:
             float(shares[worst]), self._names[worst], relative, room, bool(unbounded.any())
         )
         inherits = bool((inherited > allowed).any())
-        return Estimate(verdict, sizes, np.maximum(errors, inherited), noise, inherits)
+        trusted = _ratio(np.minimum(errors, on_trust), sizes) * (errors - _NOISE * blur > granted)
+        errors = np.max([errors, inherited, self._foresight.doubts * sizes], axis=0)
+        return Estimate(verdict, sizes, errors, noise, trusted, inherits)
 
     def accept(self, interval: Interval, estimate: Estimate) -> None:
         self._record.add(interval.length, estimate.sizes, estimate.errors, estimate.noise)
+        if estimate.trusted.any() or self._foresight.doubts.any():
+            self._doubted.append(interval.start)
+        self._foresight.accept(estimate.trusted)
         self._inherits = estimate.inherits
         self._tried, self._probes = [], {}
 
@@ -118,14 +135,35 @@ class ErrorEstimator:
         """Where the accepted slabs miss the tolerance. Needs no communication."""
         return self._record.unmet(grid, lengths)
 
+    def warn(self, grid: Sequence[float], lengths: Sequence[float]) -> None:
+        """Log the worst of those stretches, each with its cause. Needs no communication."""
+        by_size = sorted(self.unmet(grid, lengths), key=lambda stretch: -stretch.error)
+        for stretch in by_size[:_MOST_WARNINGS]:
+            cause = "No shorter step mends that in double precision."
+            if any(stretch.start <= t < stretch.end for t in self._doubted):
+                cause = (
+                    "Errors were let pass while the data were far below their peak, but the field "
+                    "stayed smaller than was assumed, or amplified them. To prevent that, give "
+                    f"Adaptive atol={dict.fromkeys(self._names, 0)}."
+                )
+            logger.warning("%s. %s", stretch, cause)
+        if others := by_size[_MOST_WARNINGS:]:
+            logger.warning(
+                "solution.stats.unmet has %d more such stretches, between t = %g and %g.",
+                *(len(others), min(s.start for s in others), max(s.end for s in others)),
+            )
+
     def state(self) -> State:
         until, inherits = np.array(self._ahead_until), np.array(float(self._inherits))
         own = {"ahead": self._ahead, "ahead_until": until, "inherits": inherits}
-        return own | self._record.state()
+        own["doubted"] = np.array(self._doubted)
+        return own | self._record.state() | self._foresight.state()
 
     def restore(self, state: State, lengths: Sequence[float], stages: Floats) -> None:
         """Continue after slabs of these lengths, the last of which had these stages."""
         self._record.restore(state, lengths, self._maxima(stages))
+        self._foresight.restore(state)
+        self._doubted = list(state.get("doubted", ()))
         if "record" in state:
             self._ahead, self._ahead_until = state["ahead"], float(state["ahead_until"])
             self._inherits = bool(state["inherits"])

@@ -97,7 +97,7 @@ class ErrorRecord:
         is_zero = (means <= gathered) & (means > gathered).any()
         found, least = [], np.maximum(means, self._lasting(self._slabs[0][0]))
         for field, (own, error) in enumerate(zip(sizes, errors, strict=True)):
-            scale = np.maximum(_sweep(lengths, own), _sweep(lengths[::-1], own[::-1])[::-1])
+            scale = np.maximum(sweep(lengths, own), sweep(lengths[::-1], own[::-1])[::-1])
             scale = np.maximum(scale, least[field])
             allowed = np.maximum(self._tol * scale, self._atol[field])
             if is_zero[field]:
@@ -134,6 +134,7 @@ def _stretches(slabs: Indices, grid: Floats) -> list[Indices]:
     return np.split(slabs, 1 + np.flatnonzero(is_apart)) if len(slabs) else []
 
 
-def _sweep(lengths: Sequence[float], sizes: Floats) -> Floats:
+def sweep(lengths: Sequence[float], sizes: Floats) -> Floats:
+    """The yardstick of a field after each of the slabs with these lengths and sizes."""
     yardstick = Yardstick()
     return np.array(list(map(yardstick.add, lengths, sizes.tolist())))

@@ -37,8 +37,10 @@ class Adaptive:
 
     Steps end exactly on T and on the `breakpoints`: name the times at which data switch. An event
     shorter than `max_step`, by default a twentieth of the run, is sure to be seen only between
-    breakpoints. `atol` maps names of fields to errors that do not matter. Where `tol` cannot be
-    met, the run warns, and `solution.stats.unmet` says where and by how much.
+    breakpoints; loads and boundary values are scanned 25 times as finely. `atol` maps names of
+    fields to errors that do not matter. With 0, a field is held to its own size even in the foot
+    of a pulse. Where `tol` is not met, the run warns, and `solution.stats.unmet` says where and by
+    how much.
     """
 
     T: float
@@ -121,13 +123,13 @@ class AdaptiveSteps:
         self.start, self.end = request.start, request.T
         self._q, self._rho = q, rho
         span = self.end - self.start
-        self._longest = min(request.max_step or span / 20, 1 / rho if rho else math.inf, span)
-        if span / self._longest > request.max_steps:
+        self.longest = min(request.max_step or span / 20, 1 / rho if rho else math.inf, span)
+        if span / self.longest > request.max_steps:
             raise InputError(
                 f"Adaptive keeps rho times the step below 1, so rho = {rho:g} needs more than "
                 f"max_steps = {request.max_steps:,} steps. Take a smaller rho."
             )
-        if self._longest < (least := max(_RESOLUTION * rounding(self.start, self.end), MIN_STEP)):
+        if self.longest < (least := max(_RESOLUTION * rounding(self.start, self.end), MIN_STEP)):
             raise InputError(
                 f"Between start = {self.start:.17g} and T = {self.end:.17g} a step cannot be "
                 f"shorter than {least:.1e}. Count the time from a nearer origin, or in other units."
@@ -137,7 +139,7 @@ class AdaptiveSteps:
         pairs = pairwise([*later, self.end])
         apart = [s for s, t in pairs if t - s > rounding(t, self.start)]
         self._stops = np.array([*apart, self.end])
-        self._control = _Control(self._longest, anchor=self.start, layer=self.start)
+        self._control = _Control(self.longest, anchor=self.start, layer=self.start)
         # An estimate near rounding is chance, and would make the steps depend on the units. The
         # share that stands in for it still lets a step grow fourfold.
         self._least = min(_CHANCE / request.tol, _AIM / 5 ** (q + 1))
@@ -154,7 +156,7 @@ class AdaptiveSteps:
     def thinnest(self, now: float) -> float:
         """The length of the thinnest slab whose stages all lie clearly after `now`."""
         clear = (self._q + 1) ** 2 * rounding(now, self.start)
-        return max(clear, _DEPTH * self._longest / 64, MIN_STEP)
+        return max(clear, _DEPTH * self.longest / 64, MIN_STEP)
 
     def propose(self, index: int, now: float, last_length: float) -> Interval:
         """The interval to try for slab number `index`, which starts at `now`."""
@@ -194,18 +196,23 @@ class AdaptiveSteps:
         self._grow(interval, verdict.share)
         return True
 
-    def retries(self, interval: Interval) -> bool:
-        """Whether a trial that could not be solved is worth another, which is then chosen."""
+    def retries(self, interval: Interval, is_nonlinear: bool = False) -> bool:
+        """Whether a trial that could not be solved is worth another, which is then chosen.
+
+        `is_nonlinear` says that Newton's method failed, which a short enough step always mends.
+        """
         control = self._control
-        if control.rejected_error and control.rejected_length < _THIN * self._longest:
+        if control.rejected_error and control.rejected_length < _THIN * self.longest:
             # A thin slab could be solved, and this one is too thin for the solver.
             control.step = control.floor = control.rejected_length
             control.rejected_error = 0.0
             return self.is_fresh(interval.start)
         self._failures += 1
-        if self._failures > _RETRIES or interval.length < 2 * self._shortest(interval.start):
+        is_hopeless = self._failures > _RETRIES and not is_nonlinear
+        if is_hopeless or interval.length < 2 * self._shortest(interval.start):
             return False
-        self._reject(interval, interval.length / 16)
+        divisor = 4 if is_nonlinear and self._failures == 1 else 16
+        self._reject(interval, interval.length / divisor)
         control.rejected_error = 0.0
         return True
 
@@ -230,7 +237,7 @@ class AdaptiveSteps:
         control = self._control
         floor = control.floor if now - control.anchor < _LAYER * control.floor else 0.0
         resolved = _RESOLUTION * rounding(now, self.start)
-        return max(resolved, _DEPTH * self._longest, 64 * MIN_STEP, floor)
+        return max(resolved, _DEPTH * self.longest, 64 * MIN_STEP, floor)
 
     def _shrink(self, interval: Interval, error: float, limit: float, room: float) -> None:
         control, length = self._control, interval.length
@@ -276,14 +283,14 @@ class AdaptiveSteps:
             control.calm, control.worst = 0, 0.0
             return
         control.calm, control.worst = control.calm + 1, max(control.worst, error)
-        if control.calm >= control.patience and control.step < self._longest:
+        if control.calm >= control.patience and control.step < self.longest:
             if control.since_growth < math.inf:
                 control.patience = max(control.patience / 2, _PATIENCE)
             factor = 2.0
             while factor < _MOST_GROWTH and control.worst * (2 * factor) ** order <= _AIM:
                 factor *= 2
             control.grown_from = control.step
-            control.step = min(factor * control.step, self._longest)
+            control.step = min(factor * control.step, self.longest)
             control.calm, control.worst, control.since_growth = 0, 0.0, 0
 
     def state(self) -> State:
@@ -292,4 +299,4 @@ class AdaptiveSteps:
     def restore(self, state: State) -> None:
         saved = {f.name: float(state[f.name]) for f in fields(_Control) if f.name in state}
         self._control = _Control(**saved)
-        self._control.step = min(self._control.step, self._longest)
+        self._control.step = min(self._control.step, self.longest)

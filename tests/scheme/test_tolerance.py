@@ -1,30 +1,16 @@
 """With `Adaptive` each field meets the tolerance, in any units, or the run says where not."""
 
-from mpi4py import MPI
-
 import numpy as np
 import pytest
 import ufl
 from basix.ufl import element, mixed_element
-from dolfinx import fem, mesh
+from dolfinx import fem
 from scipy.special import gamma
+from two_equations import IDENTITY, TEST, cell, constant, errors, matrix, pair, solve, time
 
 import evodg
 from evodg import Adaptive, Memory, Problem, kernels
 from evodg.errors import CheckpointError, InputError, SolverError
-
-cell = mesh.create_unit_interval(MPI.COMM_SELF, 1)
-W = fem.functionspace(cell, mixed_element([element("DG", "interval", 0)] * 2))
-TRIAL, TEST, time = ufl.TrialFunction(W), ufl.TestFunction(W), fem.Constant(cell, 0.0)
-IDENTITY = np.eye(2)
-
-
-def constant(value):
-    return fem.Constant(cell, np.array(value, dtype=float))
-
-
-def matrix(entries):
-    return ufl.inner(constant(entries) * TRIAL, TEST) * ufl.dx
 
 
 def load(before=(0, 0), after=(0, 0), at=0, swing=(0, 0), omega=0):
@@ -32,27 +18,10 @@ def load(before=(0, 0), after=(0, 0), at=0, swing=(0, 0), omega=0):
     return ufl.inner(step + constant(swing) * ufl.sin(constant(omega) * time), TEST) * ufl.dx
 
 
-def pair(**parts):
-    """Two ordinary equations, for the fields a and b."""
-    return Problem(time=time, names=["a", "b"], **parts)
-
-
 def strained(kernel, **strain):
     """The strain a is given, and b is the stress of a material with this relaxation modulus."""
     stress = Memory(kernel, matrix([[0, 0], [1, 0]]), "riemann-liouville")
     return pair(M1=matrix([[1, 0], [0, -1]]), memory=stress, F=load(**strain))
-
-
-def errors(solution, exact, after=-np.inf):
-    """Of each field, against its largest value, in the slabs from the time `after` on."""
-    slabs = [slab for slab in solution.slabs if slab.start >= after]
-    points = [(s, s.start + x * (s.end - s.start)) for s in slabs for x in (0.01, 0.5, 1)]
-    true = np.array([exact(t) for _, t in points])
-    return np.abs([s.values(t) for s, t in points] - true).max(axis=0) / np.abs(true).max(axis=0)
-
-
-def solve(problem, times, q=3, **options):
-    return evodg.solve(problem, times, q=q, keep="all", **options)
 
 
 def creep(fields=(1, 1), equations=(1, 1), unit=1):
