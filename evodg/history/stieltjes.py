@@ -16,7 +16,7 @@ from numpy.polynomial.legendre import legder
 from evodg.errors import KernelError
 from evodg.history.direct import DirectHistory
 from evodg.history.fast import NOTHING, FastHistory
-from evodg.history.increments import moments_at
+from evodg.history.increments import WIDE, moments_at
 from evodg.history.panels import Panels
 from evodg.kernels.base import BaseKernel, Combination
 from evodg.kernels.functions import Kernel
@@ -29,8 +29,9 @@ from evodg.temporal.legendre import gauss, legendre
 # With so many Gauss points beyond q, the mean of what lies a step or more back is right to 1e-10.
 _FAR_POINTS = 6
 # Nearer slabs take panels that shrink fourfold towards the start, so often. Their errors cancel
-# but for the kink of V there, which is as small as the error of the scheme.
-_LEVELS, _NEAR_POINTS = 6, 4
+# but for the kink of V there, which is as small as the error of the scheme. After a far thinner
+# slab there are more of them.
+_LEVELS, _MOST_LEVELS, _NEAR_POINTS = 6, 24, 4
 _THINNEST_PANEL = 2**14  # in units in the last place of t, which keeps its points apart
 
 
@@ -133,7 +134,8 @@ class StieltjesHistory(FastHistory):
         """What multiplies each row of the slabs, as [stage, slab, row]."""
         kernel, q = self._recent.kernels[k], self._recent.q
         weights, near = np.empty((q + 1, len(slabs.t), q + 1)), slabs.lag < interval.length
-        for which, (nodes, shares) in (near, _near_rule(interval)), (~near, gauss(q + _FAR_POINTS)):
+        graded = _near_rule(interval, *slabs.width[-1:].tolist())
+        for which, (nodes, shares) in (near, graded), (~near, gauss(q + _FAR_POINTS)):
             some, offsets = slabs.take(which), np.append(interval.offsets, interval.length * nodes)
             s, lags = some.end - some.width, some.lag + some.width
             values = np.empty((len(offsets), len(s), q + 1))
@@ -204,9 +206,12 @@ def _with_mean(interval: Interval, values: Floats, mean: Floats) -> Floats:
     return values + np.multiply.outer(others.prod(axis=1) / rule.nodes, missing)
 
 
-def _near_rule(interval: Interval) -> tuple[Floats, Floats]:
-    room = interval.length / (_THINNEST_PANEL * math.ulp(interval.start))
-    levels = int(math.log(min(max(room, 1.0), 4.5**_LEVELS), 4))
+def _near_rule(interval: Interval, before: float = math.inf) -> tuple[Floats, Floats]:
+    """For a slab that follows one of the width `before`."""
+    leap = math.log(max(interval.length / (WIDE * before), 1.0), 4)
+    thinnest = _THINNEST_PANEL * math.ulp(interval.start)
+    room = (math.log(interval.length) - math.log(thinnest)) / math.log(4)
+    levels = max(int(min(room, _LEVELS + 2 * leap, _MOST_LEVELS)), 0)
     return _graded_gauss(levels, interval.rule.degree + _NEAR_POINTS)
 
 

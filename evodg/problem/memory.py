@@ -14,6 +14,7 @@ from evodg.runtime.arguments import one_of
 from evodg.runtime.arrays import Floats
 
 DERIVATIVES = (None, "riemann-liouville", "caputo", "inside")
+COLLAPSED = "collapsed memory"  # names a copy that looks like a field of a value
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +99,11 @@ class MemoryValue(fem.Function):
 
     def sub(self, i: int) -> "MemoryValue":
         return MemoryValue(self.term, self.function_space.sub(i), self.x)
+
+    def collapse(self) -> fem.Function:
+        copy = super().collapse()
+        copy.name = COLLAPSED
+        return copy
 
 
 def put(function: fem.Function, owned: Floats | float) -> None:

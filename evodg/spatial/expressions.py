@@ -17,6 +17,7 @@ from evodg.spatial.points import Points
 # A point on a cell's edge is approached from this share of the way to the centre. That is clear of
 # the rounding of x, and its square is negligible.
 _INWARDS = 2.0**-22
+_EXACT_TABLES = {"table_rtol": 1e-15, "table_atol": 1e-15}  # FFCx would round that share away.
 _CELLS_AT_ONCE = 2**12
 _POINTS_AT_ONCE = 128  # Each is evaluated in the cells of all the others too.
 
@@ -31,20 +32,25 @@ class CellValues:
     def __init__(self, name: str, expression: Expr, mesh: Mesh, points: Floats) -> None:
         self._mesh, self._count = mesh, len(points)
         self.width = int(np.prod(expression.ufl_shape, dtype=int))
-        inwards = _INWARDS * (basix.geometry(mesh.basix_cell()).mean(axis=0) - points)
+        centre = basix.geometry(mesh.basix_cell()).mean(axis=0)
+        inwards = _INWARDS * (centre - points)
         with together(mesh.comm, f"Compiling fields[{name!r}]", InputError):
             if any(domain != mesh.ufl_domain() for domain in extract_domains(expression)):
                 raise InputError(f"fields[{name!r}] is on another mesh than the problem.")
-            nearby = np.vstack([points + inwards, points + 2 * inwards])
-            self._compiled = fem.Expression(expression, nearby, comm=mesh.comm)
+            # Without points far apart, FFCx would take its tables for constant.
+            nearby = np.vstack([points + inwards, points + 2 * inwards, centre, centre / 3])
+            self._compiled = fem.Expression(
+                expression, nearby, comm=mesh.comm, form_compiler_options=dict(_EXACT_TABLES)
+            )
 
     def __call__(self, cells: Indices) -> Floats:
         """The present values, as [cell, point, component]."""
         values = np.empty((len(cells), self._count, self.width))
         for first in range(0, len(cells), _CELLS_AT_ONCE):
             some = np.asarray(cells[first : first + _CELLS_AT_ONCE], dtype=np.int32)
-            both = self._compiled.eval(self._mesh, some).reshape(len(some), 2, *values.shape[1:])
-            values[first : first + len(some)] = 2 * both[:, 0] - both[:, 1]
+            nearby = self._compiled.eval(self._mesh, some).reshape(len(some), -1, self.width)
+            near, far = np.split(nearby[:, : 2 * self._count], 2, axis=1)
+            values[first : first + len(some)] = 2 * near - far
         return values
 
 

@@ -12,14 +12,14 @@ from ufl.core.expr import Expr
 from evodg.errors import InputError
 from evodg.problem.conditions import Reaction
 from evodg.problem.derived import functions_in, terms_in
-from evodg.problem.memory import Memory, MemoryValue, put
+from evodg.problem.memory import COLLAPSED, Memory, put
 from evodg.problem.problem import Problem
 from evodg.problem.signals import check_signals, signals_in
 from evodg.problem.unknown import contains
 from evodg.runtime import compat
 from evodg.runtime.arguments import one_of
 from evodg.runtime.arrays import Floats
-from evodg.runtime.parallel import anywhere, together
+from evodg.runtime.parallel import together
 from evodg.spatial.expressions import CellValues
 from evodg.spatial.fields import owned_size
 from evodg.spatial.points import geometry_degree
@@ -47,14 +47,12 @@ class Scene:
         self.terms, self._signals = terms_in(used), signals_in(used)
         if any(signal.time is not problem.time for signal in self._signals):
             raise InputError(f"{name} has a Signal of t, so it needs Problem(time=t).")
-        others = [f for f in functions_in(used) if not isinstance(f, MemoryValue)]
         unknown = problem.unknown
         self._has_unknown = unknown is not None and contains(used, unknown)
-        is_copy = any(f.name.startswith("memory") and np.isnan(f.x.array).any() for f in others)
-        if anywhere(problem.comm, is_copy):
+        if any(function.name == COLLAPSED for function in functions_in(used)):
             raise InputError(
                 f"{name} has a copy of a Memory's value, which does not follow the run. Take its "
-                "fields with ufl.split(term.value), without collapse() or copy()."
+                "fields with ufl.split(term.value), without collapse()."
             )
 
     def at_start(self, t: float, initial: fem.Function) -> AbstractContextManager[None]:
