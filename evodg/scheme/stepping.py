@@ -1,6 +1,5 @@
 """The march through time, one slab after another."""
 
-import logging
 from collections.abc import Iterator
 from typing import Any
 
@@ -32,11 +31,7 @@ from evodg.temporal.grids import FixedSteps
 from evodg.temporal.interval import Interval
 from evodg.temporal.radau import radau
 
-logger = logging.getLogger(__name__)
-
 Steps = FixedSteps | AdaptiveSteps
-
-_MOST_WARNINGS = 5  # A load that switches a thousand times must not flood the log.
 
 
 def steps_for(problem: Problem, times: Any, settings: Settings) -> Steps:
@@ -141,16 +136,10 @@ class Stepper:
         self._solver.warn_of_rounding(self.problem.names, self._tolerable)
         if self.problem.comm.rank:
             return
+        if self._estimator:
+            self._estimator.warn(self.grid, self.lengths)
         if self._resolution:
             self._resolution.warn()
-        by_size = sorted(self._unmet(), key=lambda stretch: -stretch.error)
-        for stretch in by_size[:_MOST_WARNINGS]:
-            logger.warning("%s. No shorter step mends that in double precision.", stretch)
-        if others := by_size[_MOST_WARNINGS:]:
-            logger.warning(
-                "solution.stats.unmet has %d more such stretches, between t = %g and %g.",
-                *(len(others), min(s.start for s in others), max(s.end for s in others)),
-            )
 
     def slab(self, index: int, stages: Floats) -> Slab:
         """Slab number `index` of the past, with these stage values."""
