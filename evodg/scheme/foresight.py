@@ -17,8 +17,7 @@ from evodg.errors import InputError
 from evodg.problem.signals import constants_in, follows
 from evodg.runtime.arrays import Floats, Indices, State
 from evodg.runtime.parallel import from_root, reduced
-from evodg.scheme.equations import SlabEquations, Trial
-from evodg.solvers.system import StageSystem
+from evodg.scheme.equations import SlabEquations, Trial, product
 from evodg.spatial.assembly import Assembly
 from evodg.spatial.fields import field_maxima
 from evodg.temporal.adaptive import AdaptiveSteps
@@ -62,6 +61,8 @@ class Foresight:
         none = np.zeros(len(fields))
         self._past = self._next = _Standing(np.zeros(len(self._channels)), none, none)
         self._is_strict = np.array([(steps.request.atol or {}).get(name) == 0 for name in names])
+        # Errors cannot be followed through a nonlinear M0.
+        self._is_strict |= "M0" in assembly.nonlinear
 
     def examine(self, trial: Trial, sizes: Floats) -> tuple[Floats, Floats]:
         """In each field, the error that may pass on trust, and that from data between the stages.
@@ -147,17 +148,9 @@ class Foresight:
         given = data * self._is_given
         rhs = data - given
         if self._has_moving_values:
-            rhs -= self._applied(trial.system, given)
+            rhs -= product(trial.system, given, self._assembly.multiply)
         stages = self._equations.response(trial, rhs) + given
         return field_maxima(stages, self._fields, self._assembly.comm)
-
-    def _applied(self, system: StageSystem, stages: Floats) -> Floats:
-        product, multiply = np.zeros_like(stages), self._assembly.multiply
-        for coupling, matrix in zip(system.couplings, system.matrices, strict=True):
-            product += coupling @ multiply(matrix, stages)
-        for stage, matrix in enumerate(system.varying):
-            product[stage] += multiply(matrix, stages[stage])
-        return product
 
     @cached_property
     def _outlook(self) -> Outlook:

@@ -117,6 +117,7 @@ class AdaptiveSteps:
     """Changes the step by powers of two, and seldom, so that a factorisation serves many slabs."""
 
     count = None
+    is_uneven = True
 
     def __init__(self, request: Adaptive, q: int, rho: float) -> None:
         self.request = request

@@ -10,7 +10,7 @@ import numpy as np
 from evodg.errors import InputError
 from evodg.runtime.arguments import real_number, whole_number
 from evodg.runtime.arrays import Floats, State
-from evodg.temporal.interval import Interval, rounding
+from evodg.temporal.interval import ROUNDING, Interval, rounding
 from evodg.temporal.radau import MAX_DECAY
 
 MAX_STEPS = 10**7
@@ -18,6 +18,7 @@ MIN_STEP = 1e-200
 # The rounding of MAX_STEPS equal steps, as a share of one. A step that seems to have more was not
 # computed from the grid's start, as in a grading towards 0.
 _MAX_DRIFT = 2e-8
+_UNEVEN = 0.2  # A grid is uneven if more than this share of its steps differ from the one before.
 
 
 def graded(T: float, steps: int, exponent: float) -> Floats:
@@ -75,7 +76,10 @@ class FixedSteps:
         self.start, self.end = float(self.grid[0]), float(self.grid[-1])
         self.count = len(self.grid) - 1
         self._q, self._rho = q, rho
-        longest = np.diff(self.grid).max()
+        lengths = np.diff(self.grid)
+        blur = 2 * ROUNDING * np.spacing(np.maximum(np.abs(self.grid[2:]), abs(self.start)))
+        self.is_uneven = bool((np.abs(np.diff(lengths)) > blur).sum() > _UNEVEN * self.count)
+        longest = lengths.max()
         if rho * longest > MAX_DECAY * (1 + 1e-9):
             raise InputError(
                 f"rho = {rho:g} times the longest step is {rho * longest:.3g}, and the limit is "

@@ -86,3 +86,9 @@ def test_data_are_read_at_the_stages_of_a_strongly_graded_grid(before, rtol):
     for index in range(len(before), steps.count):
         interval = steps.propose(index, steps.grid[index], 0.0)
         np.testing.assert_allclose(interval.data_times, interval.times, rtol=rtol)
+
+
+def test_a_grid_is_uneven_if_its_step_changes_often():
+    two_parts = np.append(np.linspace(-7, 0, 90), np.linspace(0.3, 9, 30))
+    grids = np.linspace(1e5, 1e5 + 1, 77), two_parts, [0, 1], evodg.graded(1, 50, 1.01)
+    assert [FixedSteps(grid, 1, 0.0).is_uneven for grid in grids] == [False, False, False, True]
