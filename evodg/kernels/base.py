@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from numbers import Real
+from numbers import Complex, Real
 from typing import Any
 
 import numpy as np
@@ -92,12 +92,12 @@ class BaseKernel(ABC):
     def __add__(self, other: Any) -> "BaseKernel":
         if isinstance(other, BaseKernel):
             return Combination(self.parts + other.parts)
-        if not isinstance(other, Real):
+        if not _is_real(other):
             return NotImplemented
         return self + other * _One() if other else self
 
     def __mul__(self, factor: Any) -> "BaseKernel":
-        if not isinstance(factor, Real):
+        if not _is_real(factor):
             return NotImplemented
         factor = real_number("The factor of a kernel", factor)
         return Combination(tuple((factor * own, kernel) for own, kernel in self.parts))
@@ -232,6 +232,17 @@ def finite_numbers(name: str, values: Any, dtype: type = float) -> np.ndarray:
         raise InputError(wanted)
     numbers.flags.writeable = False
     return numbers
+
+
+def _is_real(number: Any) -> bool:
+    """Whether this can scale a kernel, or be added to one. A complex number is refused."""
+    if isinstance(number, Complex) and not isinstance(number, Real):
+        raise InputError(
+            f"Kernels are real, and cannot be combined with the complex number {number}. For a "
+            "damped oscillation, put the factor on the residues of kernels.Poles. For a complex "
+            "equation, take the real and the imaginary part as two fields."
+        )
+    return isinstance(number, Real)
 
 
 def _is_symbolic(argument: Any) -> bool:

@@ -15,6 +15,8 @@ from evodg.kernels.transforms.modes import Modes
 from evodg.runtime.arguments import real_number
 from evodg.runtime.arrays import Complexes, Floats
 
+# A positive real part below this share of a pole is zero, as a root finder leaves it.
+_ROUNDING = 1e-14
 # A double pole is a pair this close to the real axis, relative to its size. As in the complex-step
 # derivative, nothing cancels: sin(νr)/ν is r to rounding.
 _CRITICAL_OFFSET = 1e-12
@@ -63,11 +65,13 @@ class Poles(Rational):
                 f"Poles needs as many residues as poles, not {len(self.residues)} residues and "
                 f"{len(self.poles)} poles."
             )
-        for pole in self.poles[self.poles.real > 0][:1]:
+        for pole in self.poles[self.poles.real > _ROUNDING * np.abs(self.poles)][:1]:
             raise InputError(
                 f"The pole {pole:g} has a positive real part, so its term would grow. A decay at "
                 "the rate γ with the angular frequency ω is the pole −γ + iω."
             )
+        undamped = np.where(self.poles.real > 0, 1j * self.poles.imag, self.poles)
+        object.__setattr__(self, "poles", finite_numbers("The poles", undamped, complex))
 
     @cached_property
     def modes(self) -> Modes:

@@ -109,3 +109,16 @@ def test_two_lines_in_a_run_meet_the_matrix_exponential():
         [2, 0, 0, -4, -4],
     ]
     np.testing.assert_allclose(found, expm(6 * np.array(system))[0, 0], rtol=1e-8)
+
+
+def test_a_real_part_that_is_only_rounding_is_zero():
+    assert Poles([1], [1e-17 + 3j]).poles == [3j]
+    with pytest.raises(InputError, match="positive real part"):
+        Poles([1], [1e-17 + 3e-17j])
+
+
+def test_a_complex_factor_is_refused_with_the_cure():
+    kernel = Lorentz(3, 1)
+    for combine in lambda: 1j * kernel, lambda: kernel + np.complex128(2j), lambda: kernel / 1j:
+        with pytest.raises(InputError, match="Kernels are real.*Poles"):
+            combine()
