@@ -8,12 +8,14 @@ from mpi4py import MPI
 import dolfinx
 import ufl
 from dolfinx import fem
+from dolfinx.fem import petsc
 from dolfinx.mesh import GhostMode, Mesh, create_cell_partitioner, create_mesh
 
 from evodg.runtime.arrays import Floats, Indices
 
 VERSION = tuple(int(part) for part in dolfinx.__version__.split(".")[:2])
 HAS_CURVED_PRISMS = VERSION >= (0, 11)  # 0.9 crashes on them, and on curved pyramids.
+discrete_curl = getattr(petsc, "discrete_curl", None)  # 0.9 has none.
 
 
 def interpolation_points(space: fem.FunctionSpace) -> Floats:

@@ -26,7 +26,12 @@ class Sensitivity(NamedTuple):
 
 
 def measure(
-    operator: Operator, rhs: Floats, values: Floats, tol: float, known: Sensitivity | None
+    operator: Operator,
+    rhs: Floats,
+    values: Floats,
+    tol: float,
+    known: Sensitivity | None,
+    backward: float = 0.0,
 ) -> tuple[Floats, float]:
     """The true residual, and its largest ratio to what its row allows. A ratio to 1 is accepted.
 
@@ -34,21 +39,22 @@ def measure(
     weakest field that acts in it, which shrinks where the values are small. So no stiff row, region
     or large field hides another, in any units. That share is rounding too, unless the sensitivity
     of this very matrix is `known`: then it is up to `tol`, if that keeps each field within `tol`.
+    Rounding counts as larger by `backward`, for a caller who measures the error as well.
     """
-    layout = operator.layout
+    layout, rounding = operator.layout, _ROUNDING + backward
     residual = rhs - operator(values)
     sizes = np.maximum(layout.sizes(values), _UNDERFLOW)
     total = sizes @ operator.strength + _UNDERFLOW
     weakest = np.minimum((operator.acting * sizes[:, None]).min(axis=0), total)
-    share = _ROUNDING * weakest
+    share = rounding * weakest
     if known is not None:
         harmless = np.divide(sizes, known.gains, where=known.gains > 0, out=sizes + np.inf).min()
         share = share + tol * np.minimum(weakest, _WORST_CASE * harmless / known.rows)
-    floor = _FAINTEST * (_ROUNDING + tol) * total + _UNDERFLOW
+    floor = _FAINTEST * (rounding + tol) * total + _UNDERFLOW
 
     def excess(residual: Floats, gross: Floats) -> float:
         local = np.minimum(gross * (share / (_QUIET * total)), share)
-        return layout.largest(residual / (_ROUNDING * gross + local + floor))
+        return layout.largest(residual / (rounding * gross + local + floor))
 
     # An upper bound of |K| |values| refuses most residuals without any product.
     least = excess(np.abs(residual).max(axis=0), operator.spread * total)

@@ -9,15 +9,14 @@ from petsc4py import PETSc
 from evodg.runtime.arrays import Floats
 from evodg.runtime.parallel import anywhere, reduced
 from evodg.solvers.acceptance import EPSILON
-from evodg.solvers.iteration import Iteration
 from evodg.solvers.preconditioners.scaling import reciprocal
+from evodg.solvers.reduced.iteration import AnyIteration
 from evodg.solvers.system import NotConverged, Operator
 from evodg.spatial.fields import outer_dofs
 
 Products = Sequence[tuple[PETSc.Mat, Floats]]  # Matrices, each with the vectors that it multiplied.
 
 _ROUNDING = EPSILON / 2  # The error of rounding one number.
-_ACCEPTED = 16  # The rule of acceptance allows so many times that.
 _NEGLIGIBLE = 1e-10  # A bound for all slabs so far that is below this needs no closer look.
 _CHANGE = 10  # A field, a row or a term that has changed by this factor calls for a new estimate.
 _SOILED = 1e-8  # A penalty's rounding of this share of a row is more than the ordinary kind.
@@ -28,7 +27,7 @@ class Conditioning:
     """Estimates the error of solves 1, 2, 4, 8, …, and of any that has changed much."""
 
     def __init__(self, operator: Operator) -> None:
-        self._operator, self._version = operator, 0
+        self._operator, self._layout, self._version = operator, operator.layout, 0
         self._strength: Floats = np.zeros(1)
         # These are views of `state`. `_kept` is the share of an error that the next slab inherits.
         self.state = np.zeros((8, len(operator.layout.fields.spaces)))
@@ -41,18 +40,17 @@ class Conditioning:
         return self._worst * self._is_resolved * reciprocal(self._size)
 
     def observe(
-        self, iteration: Iteration, rhs: Floats, values: Floats, past: Products, unit: float
+        self, iteration: AnyIteration, rhs: Floats, values: Floats, past: Products, unit: float
     ) -> None:
         """Take note of accepted `values`. They and `rhs` are multiples of `unit`. Collective."""
-        sizes, count = self._sizes(values), int(self._count[0]) + 1
+        sizes, count = self._layout.field_sizes(values), int(self._count[0]) + 1
         has_grown = (unit * sizes > _CHANGE * self._size_then).any()
         if is_due := count.bit_count() == 1 or has_grown or self._has_changed():
             hidden = self._rounding(values, [(matrix, x / unit) for matrix, x in past])
-            # Where the sensitivity is known, the rule of acceptance vouches for a larger residual.
-            most = _ACCEPTED * hidden if iteration.sensitivity else np.inf
+            most = iteration.vouches * hidden if iteration.vouches else np.inf
             hidden = np.clip(np.abs(rhs - self._operator(values)), hidden, most)
-            errors, kept = self._by_field(iteration.bound(hidden)), 1.0
-            if iteration.is_stale or (count * errors > _NEGLIGIBLE * sizes).any():
+            errors, kept = self._layout.by_field(iteration.bound(hidden)), 1.0
+            if not iteration.vouches or (count * errors > _NEGLIGIBLE * sizes).any():
                 errors, kept = self._response(iteration, hidden)
             self._strength = self._strengths()
             self._latest[:], self._kept[:] = unit * errors, kept
@@ -62,20 +60,22 @@ class Conditioning:
         np.maximum(self._worst, self._summed, out=self._worst)
         self._is_resolved[is_due & (unit * sizes > _RESOLVED * self._summed)] = True
 
-    def _response(self, iteration: Iteration, residual: Floats) -> tuple[Floats, float]:
+    def _response(self, iteration: AnyIteration, residual: Floats) -> tuple[Floats, float]:
         """The error of each field from such a residual, and the share that outlasts a slab."""
         operator = self._operator
         response, is_sure = iteration.response(residual)
         if iteration.is_stale and not is_sure:
             self._size_then[:] = 0  # The next attempt is due as well.
             raise NotConverged("the system may have become singular")
-        errors = self._sizes(response)
+        errors = self._layout.field_sizes(response)
         if not operator.system.has_inertia:
             return errors, 0.0
         momentum = operator.layout.free * operator.layout.multiply(
             operator.matrices[0], response[-1]
         )
-        later = self._sizes(iteration.solve(np.outer(operator.couplings[0].sum(axis=1), momentum)))
+        later = self._layout.field_sizes(
+            iteration.solve(np.outer(operator.couplings[0].sum(axis=1), momentum))
+        )
         return errors, min(float((later * reciprocal(errors)).max()), 1.0)
 
     def _rounding(self, values: Floats, past: Products) -> Floats:
@@ -112,11 +112,3 @@ class Conditioning:
         now, then = self._strengths(), self._strength
         is_apart = np.maximum(now, then) > _CHANGE * np.minimum(now, then)
         return anywhere(self._operator.layout.comm, is_apart.any())
-
-    def _sizes(self, values: Floats) -> Floats:
-        return self._by_field(self._operator.layout.sizes(values))
-
-    def _by_field(self, components: Floats) -> Floats:
-        fields = np.zeros_like(self._size)
-        np.maximum.at(fields, self._operator.layout.fields.field_of, components)
-        return fields

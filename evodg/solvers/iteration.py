@@ -23,6 +23,7 @@ _COLLAPSE = 1e-6  # A field that one correction shrinks by this factor may well 
 _POLISH = 1e-10  # A residual that may hide a larger error gets one correction more.
 # Noise has about N^(-1/2) of its length in each mode, and the first solve must reach them all.
 _PROBES = ((1e-5, 1e-3), (1e-2, 1e-1))  # The accuracy to ask for, and the true one to expect.
+_ACCEPTED = 16  # The rule of acceptance allows so many times the error of rounding one number.
 _SINGULAR = 1e11  # Failure with such a growth of noise is the matrix's fault, not the method's.
 
 
@@ -32,29 +33,31 @@ class Iteration:
     It can go on to later systems, at the cost of more iterations. Collective throughout.
     """
 
+    roughness = 1.0  # The slack for mere estimates.
+
     def __init__(self, operator: Operator, plan: Plan, lifetime: Lifetime) -> None:
         layout = operator.layout
         self.built_for, self._version = operator.system, operator.version
         self._operator, self._layout, self._plan = operator, layout, plan
         scales = Equilibration(operator)
-        self._rows, self.columns = scales.rows / scales.stages[:, None], scales.columns
-        self._precondition = plan.build(scales, lifetime)
-        self._gmres = Fgmres(operator, self._precondition, self._rows, lifetime)
+        self.rows, self.columns = scales.rows / scales.stages[:, None], scales.columns
+        self.precondition = plan.build(scales, lifetime)
+        self.gmres = Fgmres(operator, self.precondition, self.rows, lifetime)
         self.count = 0  # The applications of the preconditioner in the latest `refine`.
         self.needs_guess = not plan.is_direct  # Exact factors save its residual by doing without.
 
-        response, is_solved = self.response(1 / self._rows)
+        response, is_solved = self.response(1 / self.rows)
         is_singular = layout.largest(response / scales.columns) > _SINGULAR
         if is_singular and not is_solved:
             # A tiny diagonal block misleads the scales, and the response shows the true ones.
             gross = operator.gross(response / layout.largest(response / scales.columns))
-            self._rows[:] = np.where(gross > 0, reciprocal(gross), self._rows)
-            response, is_solved = self.response(1 / self._rows)
+            self.rows[:] = np.where(gross > 0, reciprocal(gross), self.rows)
+            response, is_solved = self.response(1 / self.rows)
         if is_singular and not is_solved:
             raise Singular("rounding alone decides its solution")
         if not is_solved:
             raise NotConverged("it does not solve for a random right-hand side")
-        self._sensitivity = Sensitivity(self._rows, layout.sizes(response))
+        self._sensitivity = Sensitivity(self.rows, layout.sizes(response))
 
     @property
     def is_stale(self) -> bool:
@@ -64,6 +67,11 @@ class Iteration:
     def sensitivity(self) -> Sensitivity | None:
         """That of the present system, if it is the one that was tried."""
         return None if self.is_stale else self._sensitivity
+
+    @property
+    def vouches(self) -> float:
+        """A residual above so many roundings was shown to be harmless. 0 if nothing was shown."""
+        return 0 if self.is_stale else _ACCEPTED
 
     def refine(self, rhs: Floats, values: Floats, tol: float, budget: int, slack: float) -> None:
         """Correct `values` in place until their excess is `slack`, within `budget` iterations."""
@@ -101,9 +109,9 @@ class Iteration:
     def _correct(self, values: Floats, residual: Floats, accuracy: float, budget: int) -> bool:
         """Add one correction, by GMRES if it has an `accuracy`. Says whether that fell short."""
         if accuracy:
-            correction, count, is_short = self._gmres(residual, accuracy, budget - self.count)
+            correction, count, is_short = self.gmres(residual, accuracy, budget - self.count)
         else:
-            correction, count, is_short = self._precondition(residual), 1, False
+            correction, count, is_short = self.precondition(residual), 1, False
         values += correction
         self.count += count
         return is_short
@@ -129,8 +137,8 @@ class Iteration:
 
     def solve(self, rhs: Floats, accuracy: float = _ROUGHEST) -> Floats:
         """A rough solution that nothing has accepted, for estimates."""
-        return self._gmres(rhs, accuracy, self._plan.iterations)[0]
+        return self.gmres(rhs, accuracy, self._plan.iterations)[0]
 
     def _length(self, residual: Floats) -> float:
-        scaled = self._rows * residual
+        scaled = self.rows * residual
         return math.sqrt(reduced(self._layout.comm, np.vdot(scaled, scaled)))

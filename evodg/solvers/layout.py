@@ -38,6 +38,15 @@ class Layout:
         local = np.array([largest.take(own).max(initial=0.0) for own in self._unknowns])
         return reduced(self.comm, np.where(np.isnan(local), np.inf, local), MPI.MAX)
 
+    def by_field(self, components: Floats) -> Floats:
+        """The largest among the components of each field."""
+        fields = np.zeros(len(self.fields.spaces))
+        np.maximum.at(fields, self.fields.field_of, components)
+        return fields
+
+    def field_sizes(self, values: Floats) -> Floats:
+        return self.by_field(self.sizes(values))
+
     def sum_by_field(self, values: np.ndarray) -> Floats:
         fields = self.fields
         return reduced(self.comm, np.bincount(fields.innermost, values, len(fields.spaces)))

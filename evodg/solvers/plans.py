@@ -2,28 +2,36 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from evodg.runtime.resources import total_memory
 from evodg.solvers.layout import Layout
 from evodg.solvers.lifetime import Lifetime
 from evodg.solvers.preconditioners.block import Block, Dense
+from evodg.solvers.preconditioners.cycles import is_displacement
 from evodg.solvers.preconditioners.decoupled import Decoupled
 from evodg.solvers.preconditioners.factors import SerialLU, mumps
 from evodg.solvers.preconditioners.incomplete import IncompleteLU
 from evodg.solvers.preconditioners.multigrid import Multigrid
 from evodg.solvers.preconditioners.scaling import Equilibration, Product
+from evodg.solvers.reduced.basis import Basis
+from evodg.solvers.structure import Structure
+from evodg.solvers.system import Operator
 
 _DENSE_ROWS = 256  # Up to here sparse matrices are mere overhead.
+SMALL = 5_000  # Up to this many unknowns, factors are so cheap that they go to rounding.
 # By dimension, the unknowns in space up to which the serial factors are faster than MUMPS's,
 _SERIAL_UP_TO = {1: 2_000_000, 2: 300_000, 3: 5_000}
 # those from which ILU is faster than factors on one rank, if it converges,
 _ITERATIVE_FROM = {1: math.inf, 2: 1_000_000, 3: 20_000}
+# those from which multigrid is faster than one real factorisation,
+_MULTIGRID_FROM = {1: math.inf, 2: 2_000_000, 3: 150_000}
 # and the rows whose factors take 4 GiB, with the power of the memory that they grow with.
 _FACTORS_FIT = {1: (20_000_000, 1.0), 2: (3_000_000, 0.9), 3: (300_000, 0.75)}
-_SHARE_FOR_FACTORS = 0.5  # of the memory. The rest is for the mesh, the matrices and the history.
+_SHARE_FOR_FACTORS = 0.5  # of the memory. The rest is for the mesh, the matrices and the history,
+_SHARE_FOR_BASIS = 0.1  # and this much for a basis.
 
 # The iterations for a slab, as long as a plan has a better one behind it, and where it has none.
 _DIRECT, _ILU, _MULTIGRID = (40, 200), (120, 5000), (100, 600)
@@ -31,6 +39,15 @@ _DIRECT, _ILU, _MULTIGRID = (40, 200), (120, 5000), (100, 600)
 # dissection it is c N^p with this (c, p) in each dimension, and at least the equilibration's share.
 _FACTORS_PRICE = {1: (0.0, 0.0), 2: (0.3, 1 / 2), 3: (0.07, 2 / 3)}
 _LEAST_PRICE, _ITERATIVE_PRICE = 30.0, 60.0
+
+_BASIS = (24, 64)  # The fewest vectors that are of use, and the most that repay their products.
+_FINEST = 1e-12  # Sums over a basis round too much for a smaller tol.
+# By dimension, what a real factorisation costs in new vectors, as a share of the price above,
+_REAL_PRICE = {1: 0.25, 2: 0.25, 3: 1.0}
+# and the new vectors for each stage that cost as much as a slab without a basis, if the matrix
+# stays and if it drifts.
+_WORTH = {1: (1, 3), 2: (1, 6), 3: (3, 20)}
+_WORTH_IN_CYCLES = 100
 
 
 @dataclass(frozen=True)
@@ -43,6 +60,7 @@ class Plan:
     price: float
     iterations: int
     is_direct: bool = True
+    basis: Basis | None = None  # With one, the preconditioner is that of a real matrix.
 
     @property
     def share(self) -> float:
@@ -50,30 +68,68 @@ class Plan:
         return 0.01 if self.is_direct else 0.1
 
 
-def plans(layout: Layout, stages: int, method: str, options: Mapping[str, Any]) -> list[Plan]:
-    """What to try for the user's `method`. Each plan takes over where the one before it fails."""
+class Request(NamedTuple):
+    """What the user asks for, and whether the matrix will change in most steps."""
+
+    method: str
+    options: Mapping[str, Any]
+    tol: float
+    is_drifting: bool
+
+
+def plans(operator: Operator, request: Request, structure: Structure) -> list[Plan]:
+    """What to try. Each plan takes over where the one before it fails."""
+    layout, stages, method = operator.layout, operator.stages, request.method
     size, dimension, ranks = layout.size, layout.dimension, layout.comm.size
-    without_factors = [_ilu(_ILU[0]), _multigrid(_MULTIGRID[1]), _ilu(_ILU[1])]
-    if method == "iterative":
-        return without_factors
     if method == "block":  # It is the reference, so its factors are never left to age.
-        return [_block(options, price=0.0)]
+        return [_block(request.options, price=0.0)]
     if method == "decoupled":
         return _factors(layout, _DIRECT[1])
-    if ranks == 1 and stages * size <= _DENSE_ROWS:
+    if method == "auto" and ranks == 1 and stages * size <= _DENSE_ROWS:
         return [Plan("block", "one dense matrix", Dense, 0.0, _DIRECT[1])]
 
-    rows, power = _FACTORS_FIT[dimension]
-    room = rows * (_SHARE_FOR_FACTORS * total_memory(layout.comm) / 2**32) ** power
+    memory, (rows, power) = total_memory(layout.comm), _FACTORS_FIT[dimension]
+    room = 0 if method == "iterative" else rows * (_SHARE_FOR_FACTORS * memory / 2**32) ** power
+    # Multigrid is slow for solids, the more so as they near incompressibility.
+    is_solid = any(map(is_displacement, layout.fields.spaces))
+    ilu = [] if structure.is_stiff else [_ilu(_ILU[0])]
     if min(stages, 2) * size > room:
-        return without_factors
-    direct = _factors(layout, _DIRECT[1])
-    if stages * size <= room:
-        direct = [*_factors(layout, _DIRECT[0]), _block(options, _price_of_factors(layout))]
-    # ILU gains from each rank, and factors about from the square root of their number.
-    if size < _ITERATIVE_FROM[dimension] / math.sqrt(ranks):
-        return direct
-    return [_ilu(_ILU[0]), _multigrid(_MULTIGRID[0]), *direct]
+        plain = [*ilu, _multigrid(_MULTIGRID[1]), _ilu(_ILU[1])]
+    else:
+        plain = _factors(layout, _DIRECT[1])
+        if stages * size <= room:
+            plain = [*_factors(layout, _DIRECT[0]), _block({}, _price_of_factors(layout))]
+        # ILU gains from each rank, and factors about from the square root of their number.
+        if size >= _ITERATIVE_FROM[dimension] / math.sqrt(ranks):
+            plain = [*ilu, *([] if is_solid else [_multigrid(_MULTIGRID[0])]), *plain]
+
+    # On equal steps, ILU and the factors of a plane problem are as cheap as the basis itself.
+    is_cheap = not request.is_drifting and (dimension < 3 if plain[0].is_direct else bool(ilu))
+    pays = size > SMALL and dimension > 1 and not (structure.is_wave or is_cheap)
+    if operator.system.varying or request.tol < _FINEST or not (pays or method == "reduced"):
+        return plain
+    if size <= room and (is_solid or size < _MULTIGRID_FROM[dimension]):
+        return [*_reduced(_factors(layout, _DIRECT[1]), operator, request, memory), *plain]
+    return [*_reduced([_multigrid(_MULTIGRID[1])], operator, request, memory), *plain]
+
+
+def _reduced(real: list[Plan], operator: Operator, request: Request, memory: float) -> list[Plan]:
+    """The plans that widen one basis by these for a real matrix, if it fits."""
+    layout, is_direct = operator.layout, real[0].is_direct
+    # Each vector may have a test vector.
+    capacity = min(int(_SHARE_FOR_BASIS * memory / (16 * layout.size)), _BASIS[1])
+    worth = _WORTH[layout.dimension][request.is_drifting] if is_direct else _WORTH_IN_CYCLES
+    basis = Basis(max(capacity, 0), worth * operator.stages)
+    return [
+        replace(
+            plan,
+            method="iterative" if request.method == "iterative" else "reduced",
+            description=f"a reduced basis, widened by {plan.description}",
+            price=plan.price * (_REAL_PRICE[layout.dimension] if is_direct else 1),
+            basis=basis,
+        )
+        for plan in real * (capacity >= _BASIS[0])
+    ]
 
 
 def _price_of_factors(layout: Layout) -> float:

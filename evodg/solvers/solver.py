@@ -17,20 +17,22 @@ from evodg.solvers.conditioning import Conditioning, Products
 from evodg.solvers.iteration import Iteration
 from evodg.solvers.layout import Layout
 from evodg.solvers.lifetime import Lifetime
-from evodg.solvers.plans import Plan, plans
+from evodg.solvers.plans import SMALL, Plan, Request, plans
 from evodg.solvers.prediction import Prediction
+from evodg.solvers.reduced.iteration import AnyIteration, ReducedIteration
 from evodg.solvers.renewal import Renewal
+from evodg.solvers.structure import Structure, structure_of
 from evodg.solvers.system import NotConverged, Operator, Singular, StageSystem
 
 logger = logging.getLogger(__name__)
 
-METHODS = ("auto", "block", "decoupled", "iterative")
+METHODS = ("auto", "block", "decoupled", "iterative", "reduced")
 
-Attempt = Callable[[Iteration, int], Floats]  # Accepted values, within a budget of iterations.
+# Gives accepted values, within a budget of iterations.
+Attempt = Callable[[AnyIteration, int], Floats]
 
 _LOOSEST = 1e-7  # Solves that are rougher than this would disturb an adaptive run's estimate.
 _UNCERTAIN = 1e-8  # The user is told of rounding errors above this, and above `tol`.
-_SMALL = 5_000  # Up to this many unknowns, factors are so cheap to apply that they go to rounding.
 _SHORTER = 4  # Steps so many times shorter than the one that a plan failed on give it a new chance.
 _MODERATE = 1e30  # Larger and smaller data are rescaled, since norms square them.
 
@@ -39,7 +41,8 @@ class SlabSolver:
     """Solves stage systems on `space`, whose `constrained` owned dofs keep their given values.
 
     `method` is the one in use, which "auto" may change on the way. `iterations` counts the
-    applications of its preconditioner. All methods are collective.
+    applications of its preconditioner. `is_drifting` tells that the matrix will change in most
+    steps. All methods are collective.
     """
 
     def __init__(
@@ -50,6 +53,7 @@ class SlabSolver:
         method: str = "auto",
         petsc_options: Mapping[str, Any] | None = None,
         tol: float = 1e-10,
+        is_drifting: bool = False,
     ) -> None:
         self._options = petsc_options or {}
         self.method = self._requested = "block" if self._options else method
@@ -59,12 +63,20 @@ class SlabSolver:
         self._operator = Operator(self._layout, self._lifetime)
         self._factors = self._lifetime.enter_context(Lifetime())
         self._conditioning = Conditioning(self._operator)
-        is_cheap = self._layout.size <= _SMALL and method != "iterative" and not self._options
+        is_direct = method not in ("iterative", "reduced") and not self._options
+        is_cheap = is_direct and self._layout.size <= SMALL
         self._tol = 0.0 if is_cheap else min(tol, _LOOSEST)
+        self._request = Request(self._requested, self._options, tol, is_drifting)
+        self._structure: Structure | None = None
         self._plans: list[Plan] = []
         self._failures, self._failed_step = 0, 0.0
-        self._iteration: Iteration | None = None
+        self._iteration: AnyIteration | None = None
         self._renewal, self._prediction = Renewal(), Prediction()
+
+    @property
+    def basis_vectors(self) -> int:
+        """The most that a reduced basis has held, its test vectors included."""
+        return max((plan.basis.most for plan in self._plans if plan.basis), default=0)
 
     def solve(
         self,
@@ -74,12 +86,13 @@ class SlabSolver:
         is_solution: bool = True,
         past: Products = (),
         slack: float = 1.0,
+        is_estimate: bool = False,
     ) -> Floats:
         """The stage values, which equal `guess` at the constrained dofs.
 
         Unless they are a mere probe, they are watched for rounding, also for that of the products
         of the `past` that went into `rhs`. A step of Newton's method may leave `slack` times the
-        residual that is allowed.
+        residual that is allowed, and an estimate needs only its first digits.
         """
         layout, version = self._layout, self._operator.version
         size = layout.largest(np.where(layout.constrained, guess, rhs))
@@ -88,15 +101,16 @@ class SlabSolver:
             unit = math.ldexp(1.0, math.frexp(max(size, sys.float_info.min))[1] - 1)
         rhs = rhs * layout.free / unit
 
-        def attempt(iteration: Iteration, budget: int) -> Floats:
+        def attempt(iteration: AnyIteration, budget: int) -> Floats:
             values = guess / unit
-            is_predicted = is_solution and unit == 1 and layout.size > _SMALL
+            is_predicted = is_solution and unit == 1 and layout.size > SMALL
             if is_predicted and iteration.needs_guess:
                 self._prediction.improve(values, iteration.columns)
             elif is_predicted and not iteration.is_stale:
                 values *= layout.constrained
             try:
-                iteration.refine(rhs, values, self._tol, budget, slack)
+                rough = iteration.roughness if is_estimate else slack
+                iteration.refine(rhs, values, self._tol, budget, rough)
             finally:
                 self.iterations += iteration.count
             if is_predicted and iteration.needs_guess:
@@ -139,6 +153,8 @@ class SlabSolver:
                 if self._failures + 1 >= len(self._plans):
                     raise Singular(singular) if singular else error from None
                 self._say("gives up its plan on %s: %s", _slab(system), str(error))
+            if basis := self._plans[self._failures].basis:
+                basis.clear()
             self._turn_to(self._failures + 1)
             self._failed_step = step
 
@@ -158,16 +174,17 @@ class SlabSolver:
         self._renewal.fresh = self._iteration.count
         return values
 
-    def _build(self) -> Iteration:
+    def _build(self) -> AnyIteration:
         layout, operator = self._layout, self._operator
-        self._plans = self._plans or plans(layout, operator.stages, self._requested, self._options)
+        self._structure = self._structure or structure_of(operator)
+        self._plans = self._plans or plans(operator, self._request, self._structure)
         self._failures = min(self._failures, len(self._plans) - 1)
         plan = self._plans[self._failures]
         if self._iteration is None:
             self._say("for %d unknowns in space: %s", layout.size, plan.description)
         self._turn_to(self._failures)  # The old factors go first, to make room.
         self.method, self._renewal = plan.method, Renewal()
-        iteration = Iteration(operator, plan, self._factors)
+        iteration = (ReducedIteration if plan.basis else Iteration)(operator, plan, self._factors)
         self.factorisations += 1
         return iteration
 
@@ -186,7 +203,7 @@ class SlabSolver:
             "iterative": "Take shorter steps, or solver='decoupled' if its factors fit in memory",
             "decoupled": "Take shorter steps, or try solver='block' or 'iterative'",
             "block": "Take shorter steps or a lower q",
-        }[self.method]
+        }.get(self.method, "")
         return (
             f"The {self.method} solver did not converge on {_slab(system)}: {error}. "
             f"{'Change petsc_options, or leave them out' if self._options else cure}. "
@@ -216,6 +233,7 @@ class SlabSolver:
             built, last = self._iteration.built_for, self._operator.system
             plan = [METHODS.index(self._requested), self._failures, self._failed_step]
             state["choice"] = np.array([*plan, built.start, built.end, last.start, last.end])
+            state["structure"] = np.array(self._structure, dtype=float)
             state["renewal"] = np.array(astuple(self._renewal))
         return state
 
@@ -224,6 +242,8 @@ class SlabSolver:
         if "choice" in state and METHODS[int(state["choice"][0])] == self._requested:
             _, failures, self._failed_step, *slabs = state["choice"].tolist()
             self._failures = int(failures)
+            if "structure" in state:
+                self._structure = Structure(*map(bool, state["structure"]))
             self._operator.update(system_for(*slabs[:2]))
             with suppress(SolverError):
                 self._iteration = self._build()

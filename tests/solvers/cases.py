@@ -121,7 +121,7 @@ def distance(solution, reference):
 
 def only_multigrid(*arguments):
     """In the place of `plans`, since ILU would succeed first on meshes as small as these."""
-    return [plan for plan in plans(*arguments) if "multigrid" in plan.description]
+    return [plan for plan in plans(*arguments) if plan.description == "GMRES with multigrid"]
 
 
 def example_one():

@@ -77,7 +77,7 @@ def test_a_penalty_does_not_hide_the_interior(strength, caplog):
 @pytest.mark.parametrize("fault", ["sloppy", "blind in a region", "blind to a field"])
 def test_a_preconditioner_that_turns_bad_costs_time_or_an_error(fault, solver, monkeypatch):
     """It is right when it is tried, and for the first slabs."""
-    monkeypatch.setattr("evodg.solvers.solver._SMALL", 0)
+    monkeypatch.setattr("evodg.solvers.solver.SMALL", 0)
     problem = first_order(memory=SINGULAR_KERNELS)
     expected = evodg.solve(problem, UNIFORM, solver="block")
     size = len(expected.final.x.array)

@@ -65,7 +65,7 @@ def test_any_couplings_against_numpy(stages, solver):
     fixed = np.tile(constrained, stages)
     whole[fixed], loads[fixed] = np.eye(stages * size)[fixed], guess.ravel()[fixed]
 
-    slab_solver = SlabSolver(space, constrained, method=solver)
+    slab_solver = SlabSolver(space, constrained, method=solver, tol=1e-12)
     values = slab_solver.solve(system, rhs, guess)
     slab_solver.close()
     assert np.array_equal(values[:, constrained], guess[:, constrained])
@@ -129,12 +129,7 @@ def test_substitution_by_levels(name, monkeypatch):
         lambda n: diffusion(square(20 * n)),
         lambda n: diffusion(square(12 * n), shape=(2,)),
         lambda n: first_order(10 * n, mass=(1, 0), damping=(0, 1)),
-        pytest.param(
-            lambda n: first_order(3 * n, dimension=3, coupling=(10, 10)),
-            marks=pytest.mark.skipif(
-                not PETSc.Sys.hasExternalPackage("hypre"), reason="AMS is part of hypre"
-            ),
-        ),
+        lambda n: first_order(3 * n, dimension=3, coupling=(10, 10)),
     ],
     ids=["heat", "elasticity", "heat with a flux", "Maxwell"],
 )

@@ -44,17 +44,13 @@ def test_factors_that_would_not_fit_the_memory_are_not_made(monkeypatch):
     assert distance(cramped, roomy) < 1e-10
 
 
-def test_the_default_turns_to_factors_where_steps_are_too_long_for_ilu(monkeypatch):
+def test_long_steps_go_to_multigrid_without_a_trial_of_ilu(monkeypatch, caplog):
+    caplog.set_level(logging.INFO, "evodg")
     monkeypatch.setattr("evodg.solvers.plans._ITERATIVE_FROM", {3: 0})
-    monkeypatch.setattr("petsc4py.PETSc.Sys", _WithoutHypre)
-    problem = first_order(5, dimension=3, coupling=(300, 300))
+    problem = first_order(4, dimension=3, coupling=(300, 300))
     solution = solve(problem, UNIFORM[:3])
-    assert solution.stats.solver == "decoupled"
+    assert "multigrid" in caplog.text and "gives up" not in caplog.text
     assert distance(solution, solve(problem, UNIFORM[:3], solver="block")) < 1e-10
-
-
-class _WithoutHypre:
-    hasExternalPackage = staticmethod(lambda name: False)
 
 
 def test_the_default_turns_to_the_block_system_where_stages_do_not_decouple():

@@ -16,12 +16,13 @@ from evodg.spatial.matrices import Sparse
 SpatialMethod = Callable[[Equilibration, Sparse, Lifetime], Product]
 
 _WELL_CONDITIONED = 15  # Up to q = 2, the eigenvectors of Radau's derivative are.
+_INVERTIBLE = 1e4  # An integral over the slab is, at any q. A delay is not.
 _WEAK = 1e-3  # A tie so much weaker than the main one does not repay a product in each iteration.
 _DOUBLE_ROOT = 1e8  # A 2 × 2 block whose corners differ by more has a double real eigenvalue.
 
 
 class Decoupled:
-    """With factors it is exact for one coupling that is not a multiple of the identity.
+    """With factors it is exact for two couplings, such as the derivative and the identity.
 
     Of further couplings it neglects what lies below the blocks. Matrices that vary from stage to
     stage are replaced by their mean.
@@ -37,11 +38,13 @@ class Decoupled:
         means = np.trace(couplings, axis1=1, axis2=2)[:, None, None] / stages
         shares = _shares(scales)
         ties = shares * np.linalg.norm(couplings - means * identity, axis=(1, 2))
-        main = couplings[np.argmax(ties)]
+        main, partner = couplings[np.argmax(ties)], _partner(couplings, shares, ties)
         # LAPACK may order and sign the basis differently on another processor.
-        basis, widths = (from_root(layout.comm, part) for part in _stage_basis(main))
+        partner = from_root(layout.comm, partner)
+        pencil = _stage_basis(np.linalg.solve(partner, main))
+        basis, widths = (from_root(layout.comm, part) for part in pencil)
         self._blocks = [slice(i, i + int(width)) for i, width in enumerate(widths) if width]
-        inverse = np.linalg.inv(basis)
+        inverse = np.linalg.inv(partner @ basis)
         forms = inverse @ couplings @ basis
         self._solvers = [
             method(scales, scales.combination(_as_numbers(forms[:, block, block])), lifetime)
@@ -76,6 +79,16 @@ def _shares(scales: Equilibration) -> Floats:
     smooth = np.abs([layout.multiply(matrix, constant).copy() for matrix in operator.matrices])
     rough, smooth = (part * reciprocal(scales.sizes @ part) for part in (rough, smooth))
     return reduced(layout.comm, (rough + smooth).sum(axis=1))
+
+
+def _partner(couplings: Floats, shares: Floats, ties: Floats) -> Floats:
+    """The weightiest coupling but the main one, scaled. Its inverse makes that the identity."""
+    others = shares * np.linalg.norm(couplings, axis=(1, 2))
+    others[np.argmax(ties)] = 0.0
+    partner = couplings[np.argmax(others)]
+    if others.any() and np.linalg.cond(partner) < _INVERTIBLE:
+        return partner / np.linalg.norm(partner, 2)
+    return np.eye(len(partner))
 
 
 def _stage_basis(coupling: Floats) -> tuple[Floats, Floats]:

@@ -72,7 +72,7 @@ class Multigrid:
         solution, rhs = map(lifetime.keep, matrix.createVecs())
         rhs.array[:], solution.array[:] = rows, columns
         matrix.diagonalScale(rhs, solution)
-        inverse = cycle(matrix, space, lifetime)
+        inverse = cycle(matrix, space, layout.free[dofs], lifetime)
 
         def solve(values: Floats, result: Floats) -> None:
             rhs.array[:] = rows * values[dofs]

@@ -1,0 +1,1 @@
+"""Solves each slab in the span of earlier solutions, which one real matrix widens."""

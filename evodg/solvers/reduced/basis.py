@@ -1,0 +1,115 @@
+"""A basis in space that all stages and slabs share, and the matrices projected on it."""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from evodg.runtime.arrays import Floats
+from evodg.runtime.parallel import from_root, reduced
+from evodg.solvers.system import NotConverged, Operator
+
+_KEPT = 0.6  # A full basis shrinks to this share, by what the solutions have used.
+_MEMORY = 0.7  # A slab's solution counts this much less for that with each later one.
+_SAVINGS = 3  # A slab may use up what so many others have not needed,
+_START = 40  # and at least what an empty basis needs for a first one.
+_NOISE = 1e-14  # What they have used less than this is rounding.
+
+
+class Basis:
+    """At most `capacity` trial vectors, each with a test vector. Collective throughout.
+
+    One field is tested with the trial vectors, which is best in the energy norm. For several that
+    can be singular, as for a saddle point, so they are tested with the residuals that gave the
+    trial vectors. That is Arnoldi's method, with a basis that is never thrown away.
+
+    The vectors are not orthogonalised: each comes from a residual that is orthogonal to the rest.
+    """
+
+    def __init__(self, capacity: int, worth: int) -> None:
+        """A slab may take `worth` solves on average. Beyond that it is cheaper without a basis."""
+        self.capacity, self.worth = capacity, worth
+        self.savings = self.credit = max(_SAVINGS * worth, _START)
+        self.size = self.most = 0
+        self._trials: Floats = np.zeros((0, 0))
+
+    def attach(self, operator: Operator, rows: Floats, columns: Floats) -> None:
+        """Serve `operator`, whose equilibration has these scales. Only the first call counts."""
+        if len(self._trials):
+            return
+        self._operator, self._layout = operator, operator.layout
+        self._is_galerkin = len(operator.layout.fields.spaces) == 1
+        self._trials = np.zeros((self.capacity, operator.layout.count))
+        self._tests = self._trials if self._is_galerkin else np.zeros(self._trials.shape)
+        # They take out the units of the equations, by which users may have multiplied them.
+        self._weights = rows / columns if self._is_galerkin else np.ones_like(rows)
+        self._matrices = np.zeros((len(operator.matrices), self.capacity, self.capacity))
+        # Coordinates of earlier solutions, and in the last rows those of the one under way.
+        self._used = np.zeros((operator.stages, self.capacity))
+
+    def clear(self) -> None:
+        self.size, self._trials = 0, np.zeros((0, 0))
+        self._tests = self._trials
+
+    def begin_slab(self) -> None:
+        """The corrections from here on add up to a new solution."""
+        stages, used = self._operator.stages, self._used
+        if largest := np.abs(used[-stages:]).max():
+            used[-stages:] /= largest
+        used = np.linalg.qr(used, "r") if len(used) > 2 * self.capacity else used
+        self._used = np.vstack([_MEMORY * used, np.zeros((stages, self.capacity))])
+
+    def correction(self, residual: Floats, new: tuple[Floats, Floats] | None = None) -> Floats:
+        """What the basis can do for `residual`, after a `new` trial and test vector have joined."""
+        if new and self.size == self.capacity:
+            self._shrink()
+        tested = self._extend(*new, residual) if new else self._tested(residual)
+        size, stages = self.size, len(residual)
+        if not size:
+            return np.zeros_like(residual)
+        terms = np.tensordot(self._operator.couplings, self._matrices[:, :size, :size], (0, 0))
+        matrix = terms.transpose(0, 2, 1, 3).reshape(stages * size, -1)
+        coordinates = from_root(self._layout.comm, lapack.dgesv(matrix, tested.ravel())[2])
+        if not np.isfinite(coordinates).all():
+            raise NotConverged("the system is singular on the basis")
+        self._used[-stages:, :size] += coordinates.reshape(stages, size)
+        return coordinates.reshape(stages, size) @ self._trials[:size]
+
+    def truncate(self, size: int) -> None:
+        """Forget the newest vectors."""
+        self.size = min(self.size, size)
+        self._used[:, self.size :] = 0.0
+
+    def _tested(self, vectors: Floats) -> Floats:
+        return reduced(self._layout.comm, (self._weights * vectors) @ self._tests[: self.size].T)
+
+    def _extend(self, trial: Floats, test: Floats, residual: Floats) -> Floats:
+        """Add a pair of vectors, and test `residual` in the same pass over the basis."""
+        matrices, multiply, new = self._operator.matrices, self._layout.multiply, self.size
+        self._tests[new], self._trials[new] = test, trial
+        self.size, self.most = new + 1, max(self.most, (new + 1) * (2 - self._is_galerkin))
+        test = self._weights * self._tests[new]
+        forth = [multiply(matrix, trial).copy() for matrix in matrices]
+        back = np.array([multiply.apply(matrix.multTranspose, test).copy() for matrix in matrices])
+        if self._is_galerkin:
+            products = self._tested(np.vstack([*forth, back / self._weights, residual]))
+        else:
+            products = self._tested(np.vstack([*forth, residual]))
+            rows = reduced(self._layout.comm, back @ self._trials[: new + 1].T)
+            products = np.insert(products, len(forth), rows, axis=0)
+        columns, rows, tested = np.split(products, [len(forth), 2 * len(forth)])
+        self._matrices[:, : new + 1, new], self._matrices[:, new, : new + 1] = columns, rows
+        return tested
+
+    def _shrink(self) -> None:
+        """Keep the directions that the solutions have used most: their principal components."""
+        stages, used = self._operator.stages, self._used.copy()
+        used[-stages:] /= np.abs(used[-stages:]).max() or 1.0
+        _, amounts, directions = np.linalg.svd(used, full_matrices=False)
+        amounts, directions = (from_root(self._layout.comm, x) for x in (amounts, directions))
+        kept = directions[amounts > _NOISE * amounts[0]][: int(_KEPT * self.capacity)]
+        self.size = size = len(kept)
+        for vectors in [self._trials] if self._is_galerkin else [self._trials, self._tests]:
+            for part in np.array_split(vectors, 16, axis=1):  # No second basis need fit.
+                part[:size] = kept @ part
+        self._matrices[:, :size, :size] = kept @ self._matrices @ kept.T
+        self._used[:, :size] = self._used @ kept.T
+        self.truncate(size)
