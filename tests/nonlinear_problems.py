@@ -34,18 +34,19 @@ class Rod(Scalar):
     def manufactured(self, place):
         """A problem with n(U) = U³ − (U² U′)′ in this place, and its solution g(t) (1 + x).
 
-        P1 holds the solution, so all of the error is that in time. g = 1 + t⁴ + t⁵ / 2.
+        P1 holds the solution, so all of the error is that in time.
         """
         t, p, shape = self.time, self.p, 1 + self.x
-        g = np.polynomial.Polynomial([1, 0, 0, 0, 1, 0.5])
-        cube, order, start = g**3, 0.6, 1.0
+        start = float(place != "riemann-liouville")  # Its load would be infinite at t = 0.
+        g = np.polynomial.Polynomial([start, 1, -0.5, 0.2, -0.3, 0.1])
+        cube, order = g**3, 0.6
         form, kernel = self.cubic(third=1, flux=1), kernels.Fractional(order)
 
         def integral(s, derivative):
             powers = np.arange(len(cube.coef))
-            own = cube.coef - (place == "caputo") * start * (powers == 0)
             exponents = powers + order - derivative
-            return own * gamma(powers + 1) / gamma(exponents + 1) @ s**exponents
+            terms = cube.coef * gamma(powers + 1) / gamma(exponents + 1)
+            return terms[derivative:] @ s ** exponents[derivative:]
 
         factor = {"M0": cube.deriv(), "memory": lambda s: integral(s, 0)}
         factor |= dict.fromkeys(("M1", "A", "F"), cube)
@@ -60,7 +61,9 @@ class Rod(Scalar):
         else:
             arguments["memory"] = evodg.Memory(kernel, form, None if place == "memory" else place)
         left = evodg.Dirichlet(self.space, lambda x: np.isclose(x[0], 0), evodg.Signal(t, g))
-        problem = self.problem(**arguments, bcs=left, time=t, initial=lambda x: 1 + x[0])
+        initial = fem.Function(self.space)
+        initial.interpolate(lambda x: start * (1 + x[0]))
+        problem = self.problem(**arguments, bcs=left, time=t, initial=initial)
         return problem, lambda s, x: g(s) * (1 + x[0])
 
     def diethelm(self, alpha):

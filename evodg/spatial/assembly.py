@@ -75,17 +75,9 @@ class Assembly:
 
     def initial(self, t: float) -> Floats:
         """The owned coefficients of the initial value."""
-        function = fem.Function(self.problem.space)
-        cells = np.arange(len(function.function_space.dofmap.list), dtype=np.int32)
-        fill = interpolator("initial", function, self.problem.initial, cells)
-        self.problem.set_time(t)
-        with together(self.comm, "Evaluating initial", InputError):
-            check_signals(signals_in(self.problem.initial))
-            fill()
-            if not np.isfinite(function.x.array).all():
-                raise InputError("initial has values that are not finite.")
-        self.show(function.x.array[: self.size])
-        return function.x.array[: self.size].copy()
+        values = initial_value(self.problem, t).x.array[: self.size].copy()
+        self.show(values)
+        return values
 
     def show(self, values: Floats) -> None:
         """Leave these owned coefficients in the user's `unknown`, if there is one."""
@@ -204,6 +196,21 @@ class Assembly:
         if slot not in self._pool:
             self._pool[slot] = [create_matrix(form) for form in self._varying]
         return self._pool[slot]
+
+
+def initial_value(problem: Problem, t: float) -> fem.Function:
+    """That of a run which starts at the time t. Collective."""
+    function = fem.Function(problem.space)
+    cells = np.arange(len(problem.space.dofmap.list), dtype=np.int32)
+    fill = interpolator("initial", function, problem.initial, cells)
+    problem.set_time(t)
+    with together(problem.comm, "Evaluating initial", InputError):
+        check_signals(signals_in(problem.initial))
+        fill()
+        if not np.isfinite(function.x.array).all():
+            raise InputError("initial has values that are not finite.")
+    function.x.scatter_forward()
+    return function
 
 
 def _add(total: PETSc.Mat | None, matrix: PETSc.Mat) -> PETSc.Mat:

@@ -1,0 +1,36 @@
+"""Run under mpirun: the answers are those of one rank, and a failure on one reaches all."""
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+from nonlinear_problems import PLACES, Rod
+from ufl import dx
+
+import evodg
+
+comm = MPI.COMM_WORLD
+
+
+def final(rod, place):
+    solution = evodg.solve(rod.manufactured(place)[0], np.linspace(0, 1, 4), q=2)
+    owned = rod.space.dofmap.index_map.size_local
+    own = np.c_[rod.space.tabulate_dof_coordinates()[:, 0], solution.final.x.array][:owned]
+    assert np.array_equal(rod.U.x.array, solution.final.x.array)
+    rows = np.vstack(rod.mesh.comm.allgather(own))
+    return rows[rows[:, 0].argsort(), 1]
+
+
+shared, alone = Rod(12, comm), Rod(12)
+worst = max(abs(final(shared, place) / final(alone, place) - 1).max() for place in PLACES)
+assert worst < 1e-12
+
+# Only the left end, which one rank owns, is drained below zero.
+drained = shared.problem(
+    M0=shared.mass(),
+    F=shared.switch(0, 0, -1) - shared.U**1.5 * shared.p * dx,
+    initial=lambda x: 0.25 + 100 * x[0],
+)
+with pytest.raises(evodg.errors.SolverError, match=r"from t = 0.2 to 0.3: .*not finite"):
+    evodg.solve(drained, np.linspace(0, 1, 11))
+print(f"all agree to {worst:.0e}")

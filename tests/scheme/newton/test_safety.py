@@ -1,0 +1,182 @@
+"""What Newton's method could get silently wrong, or fail on without need."""
+
+import logging
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from nonlinear_problems import Rod
+from scipy.optimize import brentq
+from small_problems import Wave
+from ufl import dx
+
+import evodg
+from evodg import Adaptive, Dirichlet, Memory, kernels
+from evodg.errors import SolverError
+
+rod, point = Rod(16), Rod()
+x = rod.space.tabulate_dof_coordinates()[:, 0]
+
+
+def left(x):
+    return np.isclose(x[0], 0)
+
+
+def ode(first=0, second=0, third=0, initial=1.0):
+    """u′ = first u + second u² + third u³."""
+    return point.problem(M0=point.mass(), M1=point.cubic(-first, -second, -third), initial=initial)
+
+
+def final(problem, times, **options):
+    return evodg.solve(problem, times, **options).final.x.array
+
+
+@pytest.mark.parametrize("q", [0, 1, 2, 3, 4, 7, 12])
+def test_a_blow_up_is_never_stepped_over(q):
+    """u′ = u² ends at t = 1, but the equations of a longer slab have roots."""
+    for times in ([0, 1.02], [0, 3], [0, 0.15, 0.3, 40]):
+        reached = [0.0]
+        with pytest.raises(SolverError, match=r"from t = .* shorter steps.*blows up"):
+            reached.extend(slab.end for slab in evodg.march(ode(second=1), times, q=q))
+        assert reached[-1] < 1
+
+
+def test_adaptive_steps_stop_at_a_blow_up():
+    slabs = []
+    with pytest.raises(SolverError):
+        slabs.extend(evodg.march(ode(second=1), Adaptive(2, tol=1e-4), q=3))
+    assert slabs[-1].end == pytest.approx(1, abs=1e-5)
+    assert all((slab.stages > 0).all() for slab in slabs)
+
+
+def test_a_blow_up_through_memory_alone():
+    """u = 1 + ∫ u² ds."""
+    memory = Memory(kernels.Prony([], [], constant=1.0), point.cubic(second=-1))
+    problem = point.problem(M1=point.mass(), memory=memory, F=point.switch(0, 1, 1))
+    assert final(problem, np.linspace(0, 0.5, 6), q=4) == pytest.approx(2, rel=1e-8)
+    for q in 1, 2:
+        with pytest.raises(SolverError, match="blows up"):
+            final(problem, [0, 0.1, 3], q=q)
+
+
+@pytest.mark.parametrize(
+    ("factors", "start"), [((1, -1, 0), 0.01), ((1, 0, -1), 0.1), ((1, 0, -1), -0.02)]
+)
+def test_a_long_step_finds_the_root_that_short_ones_lead_to(factors, start):
+    """From U(a−), Newton's method goes to the root beside the unstable state."""
+    rate = np.polynomial.Polynomial([0, *factors])
+    wanted = brentq(lambda u: u - start - 5 * rate(u), start, np.sign(start))
+    assert final(ode(*factors, initial=start), [0, 5], q=0) == pytest.approx(wanted, rel=1e-12)
+
+
+def test_a_wild_guess_does_not_lead_to_the_negative_root():
+    """u′ = −u², where the step grows a thousandfold."""
+    solution = final(ode(second=-1), [0, 1e-3, 1], q=2)
+    assert solution == pytest.approx(0.5, rel=1e-2)
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1.0, 1e12])
+def test_a_large_linear_field_does_not_hide_a_small_nonlinear_one(unit):
+    pair = Wave(1)
+    U, size = fem.Function(pair.space), fem.Constant(pair.mesh, unit)
+    problem = evodg.Problem(
+        unknown=U,
+        M0=pair.mass(1e9, 1),
+        M1=pair.mass(1e9, 0) + U[1] ** 2 / size * pair.w * dx,
+        initial=[1e6, unit],
+    )
+    solution = evodg.solve(problem, np.linspace(0, 1, 9), q=5)
+    assert solution.final.sub(1).collapse().x.array / unit == pytest.approx(0.5, rel=1e-12)
+
+
+def test_a_penalty_does_not_hide_the_interior():
+    """−(u² u′)′ = 0 from 1 to 2 has u³ = 1 + 7 x, and P1 is exact at the nodes."""
+    penalty = rod.constant(1e14) * (rod.U - 1 - rod.x) * rod.p * ufl.ds
+    problem = rod.problem(M1=rod.cubic(flux=1) + penalty, initial=1)
+    assert final(problem, [0, 1], q=0) == pytest.approx(np.cbrt(1 + 7 * x), rel=1e-13)
+
+
+def test_a_stiff_jacobian_that_is_kept_accepts_nothing():
+    """A clamp of 1e20 lets go. Newton's steps with its Jacobian are all below rounding."""
+    t, U = point.time, point.U
+    clamp = ufl.conditional(t < 1, 1e20, 0) * ufl.sinh(U - 1) * point.p * dx
+    problem = point.problem(M0=point.mass(), M1=clamp, F=point.switch(1, 0, 1), time=t, initial=1)
+    assert final(problem, np.linspace(0, 2, 9), q=1) == pytest.approx(2, rel=1e-13)
+
+
+def test_terms_that_cancel_inside_a_form():
+    """exp(U) − 1 = t⁴ has few digits at first, and all of them later."""
+    load = evodg.Signal(point.time, lambda t: t**4) * point.p * dx
+    problem = point.problem(M1=(ufl.exp(point.U) - 1) * point.p * dx, F=load)
+    for times in evodg.graded(1, 10, 5), Adaptive(1, tol=1e-5):
+        for slab in evodg.march(problem, times, q=4):
+            assert slab.stages.T == pytest.approx(np.log1p([slab.times**4] * 2), abs=1e-14)
+
+
+def test_an_exponential_is_damped():
+    """The first full step of exp(U) − 1 = 1e6 overflows."""
+    form = (ufl.exp(point.U) - 1) * point.p * dx
+    problem = point.problem(M1=form, F=point.switch(0, 0, 1e6))
+    assert final(problem, [0, 1]) == pytest.approx(np.log1p(1e6), rel=1e-14)
+
+
+def test_no_root_is_an_error():
+    problem = point.problem(M1=point.cubic(second=1), F=point.switch(1, 1, -1), time=point.time, initial=2)
+    with pytest.raises(SolverError, match=r"from t = 1 to 2: its residual stays .* shorter steps"):
+        final(problem, [0, 1, 2])
+
+
+@pytest.mark.parametrize("power", [3, 4])
+@pytest.mark.parametrize("load", [1e-15, 1.0, 1e15])
+def test_a_jacobian_that_is_singular_at_the_start(power, load):
+    """−(|u′|^(p − 2) u′)′ = f from zero, where the slope is 0 × ∞ or zero."""
+    slope = rod.U.dx(0)
+    form = (slope**2) ** rod.constant(power / 2 - 1) * slope * rod.p.dx(0) * dx
+    problem = rod.problem(M1=form, F=rod.switch(0, 0, load), bcs=Dirichlet(rod.space, left))
+    slopes = (load * (1 - (np.arange(16) + 0.5) / 16)) ** (1 / (power - 1))
+    assert np.sort(final(problem, [0, 1]))[1:] == pytest.approx(np.cumsum(slopes) / 16, rel=1e-12)
+
+
+def test_a_degenerate_front_enters_from_the_boundary():
+    """∂t u = (u² u′)′ from zero is self-similar: its mass grows as √t."""
+    fine = Rod(100)
+    heated = Dirichlet(fine.space, left, 1.0)
+    problem = fine.problem(M0=fine.mass(), M1=fine.cubic(flux=1), bcs=heated)
+    masses = [s.stages[-1].sum() - 0.5 for s in evodg.march(problem, np.linspace(0, 0.4, 17))]
+    assert masses[15] / masses[3] == pytest.approx(2, rel=0.02)
+
+
+def test_a_boundary_value_that_jumps_inverts_no_cell():
+    """A bar with the stress ln(1 + u′) is pressed in by ten cells at once."""
+    t = rod.time
+    grip = Dirichlet(rod.space, value=ufl.conditional(t < 1, 0, -0.6) * rod.x)
+    problem = rod.problem(M1=ufl.ln(1 + rod.U.dx(0)) * rod.p.dx(0) * dx, bcs=grip, time=t)
+    for times in [0, 0.5, 1, 1.5, 2], Adaptive(2, breakpoints=[1]):
+        assert final(problem, times, q=2) == pytest.approx(-0.6 * x, abs=1e-13)
+
+
+def test_a_trial_that_is_not_finite_is_rejected_without_a_trace():
+    """D^0.9 u = −1000 u^(3/2): long steps undershoot zero."""
+    sink = point.switch(0, 0, 0) - point.constant(1e3) * point.U**1.5 * point.p * dx
+    problem = point.problem(memory=point.caputo(0.9), F=sink, initial=1)
+    with pytest.raises(SolverError, match="not finite|lose their solution"):
+        final(problem, [0, 1, 2], q=1)
+    adaptive = evodg.solve(problem, Adaptive(20, tol=1e-3), q=1)
+    assert adaptive.stats.rejected_steps
+    assert adaptive.final.x.array == pytest.approx(final(problem, adaptive.times, q=1), rel=1e-8)
+
+
+def test_jacobians_are_kept_while_they_serve():
+    stats = evodg.solve(ode(first=-1, third=-1e-5), np.linspace(0, 1, 51)).stats
+    assert stats.jacobians <= 3
+    assert 50 <= stats.newton_iterations <= 150
+    assert f"{stats.newton_iterations} iterations, {stats.jacobians} Jacobians" in str(stats)
+
+
+def test_an_ill_conditioned_problem_says_so(caplog):
+    form = rod.stiffness() + rod.cubic(first=1e-9, third=1e-10)
+    problem = rod.problem(M1=form, F=rod.switch(0, 0, 1e-9), initial=1)
+    with caplog.at_level(logging.WARNING):
+        final(problem, [0, 1])
+    assert "ill-conditioned" in caplog.text
