@@ -37,7 +37,9 @@ u, v, U, initial = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V), f
 mass, cubic = u * v * ufl.dx, U**3 * v * ufl.dx
 linear = WIDTH**2 * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx - mass
 initial.interpolate(
-    lambda x: 0.1 + np.cos(np.pi * x[1]) * np.cos(2 * np.pi * x[0]) / 2 + np.cos(3 * np.pi * x[0]) / 5
+    lambda x: (
+        0.1 + np.cos(np.pi * x[1]) * np.cos(2 * np.pi * x[0]) / 2 + np.cos(3 * np.pi * x[0]) / 5
+    )
 )
 
 

@@ -19,7 +19,7 @@ from evodg.scheme.estimate import ErrorEstimator
 from evodg.scheme.memory import MemoryTerms, pitfalls
 from evodg.scheme.memory.beginning import Beginning
 from evodg.scheme.memory.integrals import Histories
-from evodg.scheme.newton import equations_for
+from evodg.scheme.newton import Diverged, equations_for
 from evodg.scheme.resonances import warn_of_aliasing
 from evodg.scheme.settings import Settings
 from evodg.scheme.slab import Slab
@@ -78,7 +78,9 @@ class Stepper:
             petsc_options=settings.petsc_options,
             tol=self._tol,
         )
-        self._equations = equations_for(self.assembly, self._memory, self._solver, stopwatch)
+        self._equations = equations_for(
+            self.assembly, self._memory, self._solver, stopwatch, self._tol
+        )
         parts = self.assembly, self._memory, self._equations, self._values
         self.record = Record(*parts, wanted)
         self._estimator: ErrorEstimator | None = None
@@ -226,8 +228,8 @@ class Stepper:
             trial = self._equations.solve(interval, self.latest, guess)
             share = self._resolution.judge(trial) if self._resolution else 0.0
             estimate = estimator.estimate(trial)
-        except SolverError:
-            if steps.retries(interval):
+        except SolverError as error:
+            if steps.retries(interval, isinstance(error, Diverged)):
                 return None
             raise
         verdict = estimate.verdict._replace(share=max(share, estimate.verdict.share))

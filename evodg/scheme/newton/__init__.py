@@ -12,8 +12,9 @@ __all__ = ["Diverged", "equations_for"]
 
 
 def equations_for(
-    assembly: Assembly, memory: MemoryTerms, solver: SlabSolver, stopwatch: Stopwatch
+    assembly: Assembly, memory: MemoryTerms, solver: SlabSolver, stopwatch: Stopwatch, tol: float
 ) -> SlabEquations:
     """A problem that is linear pays nothing for Newton's method, however it was written."""
-    kind = NonlinearEquations if assembly.nonlinear else SlabEquations
-    return kind(assembly, memory, solver, stopwatch)
+    if assembly.nonlinear:
+        return NonlinearEquations(assembly, memory, solver, stopwatch, tol)
+    return SlabEquations(assembly, memory, solver, stopwatch)

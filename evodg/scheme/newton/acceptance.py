@@ -1,7 +1,7 @@
-"""The rule by which the stage values of a nonlinear slab are accepted: that of a linear one.
+"""The measure by which the stage values of a nonlinear slab are accepted: their backward error.
 
-Each row must be met to the rounding of its own terms, so no stiff row, region or large field hides
-another, in any units. A Jacobian tells how large the terms of a nonlinear form are, but it counts
+Each row's residual is held against that row's own terms, so no stiff row, region or large field
+hides another, in any units. A Jacobian tells how large the terms of a nonlinear form are, but it counts
 only if it was assembled at the very values that are judged.
 """
 
@@ -18,7 +18,7 @@ from evodg.solvers.acceptance import EPSILON
 from evodg.solvers.solver import SlabSolver
 
 # Four times what a linear solve may leave, since assembly rounds more often than a product does.
-_ROUNDING = 16 * EPSILON
+ROUNDING = 16 * EPSILON
 _UNDERFLOW = float(np.finfo(float).tiny) / EPSILON  # Smaller numbers have lost digits.
 _QUIET = 1e-3  # A region whose values are below this share of the largest is held to its own.
 _FAINTEST = 1e-14  # Rows must have some scale where the solution is zero, as ahead of a pulse.
@@ -43,8 +43,8 @@ class Scales:
         self._operators.append(self._slopes)
         self._residual = residual
 
-    def excess(self, iterate: Iterate, noise: Floats | float = 0.0) -> tuple[float, float]:
-        """The largest ratio of a row's residual to what it allows: with the Jacobians, and without.
+    def backward_errors(self, iterate: Iterate, noise: Floats | float = 0.0) -> tuple[float, float]:
+        """The largest ratio of a row's residual to its terms: with the Jacobians, and without.
 
         `noise` is the size of the terms that cancel inside the forms.
         """
@@ -77,7 +77,6 @@ class Scales:
         total = forces.sum(axis=0) + _UNDERFLOW
         weakest = np.minimum(np.where(forces > 0, forces, np.inf).min(axis=0), total)
         local = np.minimum(gross / (_QUIET * total), 1)
-        allowed = _ROUNDING * (gross + local * weakest + _FAINTEST * total) + _UNDERFLOW
-        # A row whose terms overflow allows nothing.
-        allowed[~np.isfinite(allowed)] = _UNDERFLOW
-        return self.layout.largest(self.layout.free * iterate.residual / allowed)
+        terms = gross + local * weakest + _FAINTEST * total + _UNDERFLOW / ROUNDING
+        terms[~np.isfinite(terms)] = _UNDERFLOW  # A row whose terms overflow allows nothing.
+        return self.layout.largest(self.layout.free * iterate.residual / terms)

@@ -19,7 +19,8 @@ _RESOLVED, _SAFE_GROWTH = 0.1, 0.25
 _TRIFLE = 1e-8  # A change by this share of the terms of the equations may be rounding.
 _SHARES = 8.0 ** -np.arange(1, 13)  # of the slab, among which the branch is taken up.
 _NEAR = 0.6  # Roots that differ by less than this share of the change so far are on one branch.
-_FOLD = 1.01  # A branch that cannot be lengthened by this factor has ended.
+_PATIENCE = 2  # of Newton's method, from a root that should be near.
+_FOLD = 1.02  # A branch that cannot be lengthened by this factor has ended.
 
 
 def is_doubtful(newton: Newton, residual: Residual, root: Iterate) -> bool:
@@ -36,12 +37,12 @@ def follow(newton: Newton, residual: Residual) -> Iterate:
     """The root at the end of the branch that starts from U(a−). Collective."""
     layout, start = newton.scales.layout, np.tile(residual.before, (len(residual.rhs), 1))
     share, root = _taken_up(newton, residual, start)
-    factor, reach = 2.0, layout.sizes(root.values - start)
+    factor, reach, cause = 2.0, layout.sizes(root.values - start), ""
     while share < 1:
         longer = min(factor * share, 1.0)
         slab = residual if longer == 1 else residual.shortened(longer)
-        with suppress(Diverged):
-            trial = newton(slab, root.values)
+        try:
+            trial = newton(slab, root.values, patience=_PATIENCE)
             further = np.maximum(reach, layout.sizes(trial.values - start))
             moves = layout.sizes(trial.values - root.values)
             is_felt = moves * newton.scales.weights(layout.sizes(trial.values)) > _TRIFLE
@@ -49,9 +50,11 @@ def follow(newton: Newton, residual: Residual) -> Iterate:
             if is_near or not is_doubtful(newton, slab, trial):
                 share, root, reach, factor = longer, trial, further, min(factor**1.5, 8.0)
                 continue
+        except Diverged as error:
+            cause = f", beyond which {error}"
         factor = (longer / share) ** 0.5
         if factor < _FOLD:
-            raise Diverged(f"its equations lose their solution after {share:.0%} of it")
+            raise Diverged(f"its equations lose their solution after {share:.0%} of it{cause}")
     return root
 
 
@@ -60,7 +63,7 @@ def _taken_up(newton: Newton, residual: Residual, start: Floats) -> tuple[float,
     for share in _SHARES[:-1]:
         slab = residual.shortened(share)
         with suppress(Diverged):
-            if not is_doubtful(newton, slab, root := newton(slab, start)):
+            if not is_doubtful(newton, slab, root := newton(slab, start, patience=_PATIENCE)):
                 return share, root
     return _SHARES[-1], newton(residual.shortened(_SHARES[-1]), start, is_damped=True)
 

@@ -20,16 +20,25 @@ from evodg.scheme.newton.residual import Iterate, Jacobians, Residual
 from evodg.solvers.solver import SlabSolver
 from evodg.solvers.system import StageSystem
 from evodg.spatial.assembly import Assembly
+from evodg.spatial.fields import global_size
 from evodg.temporal.interval import Interval
+
+_SMALL = 5_000  # Up to this many unknowns, iterations are so cheap that they go to rounding.
 
 
 class NonlinearEquations(SlabEquations):
     """Solves each slab by Newton's method. All its methods are collective."""
 
     def __init__(
-        self, assembly: Assembly, memory: MemoryTerms, solver: SlabSolver, stopwatch: Stopwatch
+        self,
+        assembly: Assembly,
+        memory: MemoryTerms,
+        solver: SlabSolver,
+        stopwatch: Stopwatch,
+        tol: float,
     ) -> None:
         super().__init__(assembly, memory, solver, stopwatch)
+        self._tol = tol if global_size(assembly.problem.space) > _SMALL else 0.0
         self._jacobians = Jacobians(assembly, stopwatch)
         self._newton = Newton(solver, self._jacobians)
 
@@ -51,7 +60,7 @@ class NonlinearEquations(SlabEquations):
                 carried = assembly.nonlinear["M0"](before[None])[0]
             trial.rhs[:] += np.outer(interval.rule.lift / interval.length, carried)
         slab = self._present(interval), trial.system, trial.rhs, before, trial.stages
-        residual = Residual(assembly, self._stopwatch, interval, *slab)
+        residual = Residual(assembly, self._stopwatch, interval, *slab, self._tol * is_solution)
         with np.errstate(all="ignore"):
             try:
                 root = self._root(residual, guess)
@@ -63,7 +72,7 @@ class NonlinearEquations(SlabEquations):
         )
         trial = trial._replace(system=system, rhs=rhs, stages=root.values, nonlinear=nonlinear)
         if is_solution:
-            self._watch(trial)
+            self._watch(trial, rhs - root.residual)
         return trial
 
     def response(self, trial: Trial, change: Floats) -> Floats:
@@ -130,16 +139,16 @@ class NonlinearEquations(SlabEquations):
                 return follow(newton, residual)
         raise Diverged(str(failure))
 
-    def _watch(self, trial: Trial) -> None:
-        """Let the solver estimate what rounding does to the accepted stages."""
+    def _watch(self, trial: Trial, rhs: Floats) -> None:
+        """Let the solver estimate what rounding does to the stages, which solve for this `rhs`."""
         past = [
             (matrix, history) for matrix, history in trial.past if matrix in trial.system.matrices
         ]
         with self._stopwatch("solve"), self._newton.noting_factors():
             try:
-                self._solver.watch(trial.system, trial.rhs, trial.stages, past)
+                self._solver.watch(trial.system, rhs, trial.stages, past)
             except SolverError:  # Its preconditioner is too old to tell.
-                self._solver.solve(trial.system, trial.rhs, trial.stages, past=past)
+                self._solver.solve(trial.system, rhs, trial.stages, past=past)
 
 
 def _advice(interval: Interval, error: Diverged) -> str:

@@ -1,8 +1,10 @@
 """Newton's method for one slab. The slab solver finds each step, and only roughly at first."""
 
 import math
+from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import takewhile
 
 import numpy as np
 
@@ -10,23 +12,24 @@ from evodg.errors import SolverError
 from evodg.runtime.arrays import Floats
 from evodg.runtime.parallel import anywhere, reduced
 from evodg.scheme.equations import product
-from evodg.scheme.newton.acceptance import Scales
+from evodg.scheme.newton.acceptance import ROUNDING, Scales
 from evodg.scheme.newton.residual import Iterate, Jacobians, Residual
 from evodg.solvers.solver import SlabSolver
 from evodg.solvers.system import StageSystem
 
 _ITERATIONS = 100  # Three are usual. A front that is degenerate takes one for each cell it crosses.
-_FORCING = 1e-4  # A step's equations are solved to this share, about what it gains at best,
+_FORCING = 1e-3  # A step's equations are solved to this share, about what it gains,
 _MOST_SLACK = 1e10  # and to five digits of their terms at least.
 _RENEWAL = 4  # New Jacobians, with the iterations that follow, cost about so many iterations.
 _QUICK = 2  # After a slab with so few iterations, its Jacobians are tried on the next.
-_STALLED = 0.1  # An exact step that lowers the excess by less than this may have met rounding.
-_SETTLED = 1e-11  # Under the rounding of stiff rows, a larger error could lie hidden.
-_PATIENCE, _PROGRESS = 6, 0.7  # Within so many full steps, one must be shorter by this factor.
-_HALVINGS = 40  # of a damped step. An exponential may ask for all of them.
+_STALLED = 0.1  # An exact step that lowers the residual by less than this may have met rounding.
+_SHARE = 0.1  # of the tolerance, for a slab's error and for the residual of each of its rows.
+_SETTLED = 1e-11  # The error that may lie hidden under the rounding of stiff rows.
+_PATIENCE, _PROGRESS = 6, 0.7  # So many steps must gain this factor on as many before them.
+_HALVES = 0.5 ** np.arange(40)  # of a damped step. An exponential may ask for all of them.
 _DESCENT = 1e-4  # Armijo's share of the decrease that the slope promises.
 _SHAKE = 1e-2  # A singular Jacobian is replaced by that at values which are this far off.
-_STRETCHES = 60  # The step from that one may be too long or too short by a factor 4 so many times.
+_STRETCHES = 4.0 ** np.arange(60)  # The step from that one may be too long or short by as much.
 
 
 class Diverged(SolverError):
@@ -46,42 +49,50 @@ class Newton:
         self.factored_at = jacobians.point
         self._solver, self._layout = solver, self.scales.layout
 
-    def __call__(self, residual: Residual, guess: Floats, is_damped: bool = False) -> Iterate:
+    def __call__(
+        self, residual: Residual, guess: Floats, is_damped: bool = False, patience: int = _PATIENCE
+    ) -> Iterate:
         """An iterate that is accepted. Unless they are damped, steps may raise the residual."""
         iterate, self.noise = residual(guess), 0.0
         if iterate is None:
-            raise Diverged("a form is not finite for the values that it starts from")
+            raise Diverged("its residual is not finite for the values that it starts from")
         keeps, self.keeps = self.keeps and not is_damped, False
-        renewals = self.jacobians.count
+        renewals, goal = self.jacobians.count, max(_SHARE * residual.tol, ROUNDING)
         self._linearise(residual, None if keeps else iterate.values)
-        is_current, was_exact, previous = not keeps, False, math.inf
-        moves: list[Floats] = []
+        is_current, was_exact = not keeps, False
+        errors: list[float] = []  # the backward error of each iterate
+        moves: list[Floats] = []  # how far each step has moved each component
         for count in range(_ITERATIONS):
-            excess, alone = self.scales.excess(iterate)
+            error, error_alone = self.scales.backward_errors(iterate)
             weights = self.scales.weights(self._layout.sizes(iterate.values))
             lengths = [float((weights * move).max()) for move in moves]
-            rate = min(excess / previous, 1.0) if previous else 1.0
+            rate = min(error / errors[-1], 1.0) if count and errors[-1] else 1.0
             is_placed = self._is_placed(residual, iterate)
-            may_end = is_placed and (_is_settled(lengths, rate) or alone == 0)
-            is_slow = count and excess * rate**_RENEWAL > 1
-            if may_end and alone <= 1:
+            is_close = error == 0 or _next_length(lengths, rate) <= max(goal, _SETTLED)
+            has_stalled = count > 1 and 2 * lengths[-1] > lengths[-2]
+            may_end = is_placed and (is_close or has_stalled)
+            allowed = goal if is_close else ROUNDING
+            if may_end and error_alone <= allowed:
                 break
-            if not is_current and (is_damped or is_slow or (may_end and excess <= 1)):
+            is_slow = count and error * rate**_RENEWAL > goal
+            if not is_current and (is_damped or is_slow or (may_end and error <= allowed)):
                 self._linearise(residual, iterate.values)
-                is_current, excess = True, self.scales.excess(iterate)[0]
-            if is_current and is_placed and was_exact and excess > 1 and rate > _STALLED:
-                self.noise = residual.noise(iterate.values)
-                if self.scales.excess(iterate, self.noise)[0] <= 1:
-                    break
-            if may_end and is_current and excess <= 1:
+                is_current, error = True, self.scales.backward_errors(iterate)[0]
+            if is_current and may_end and error <= allowed:
                 break
-            if not is_damped and _is_hopeless(lengths):
-                raise Diverged(f"its residual stays {excess:.1e} times as large as is allowed")
-            following = self._step(residual, iterate, excess, is_damped and is_placed)
+            if is_current and was_exact and may_end and rate > _STALLED:
+                self.noise = residual.noise(iterate.values)
+                if self.scales.backward_errors(iterate, self.noise)[0] <= ROUNDING:
+                    break
+            errors.append(error)
+            # Damped steps shrink of themselves, and full ones may raise the residual for a while.
+            if _is_hopeless(errors if is_damped else lengths, patience * (1 + is_damped)):
+                raise _stuck(error)
+            following = self._step(residual, iterate, error, goal, is_damped and is_placed)
             moves.append(self._layout.sizes(following.values - iterate.values))
-            iterate, previous, was_exact, is_current = following, excess, is_current, False
+            iterate, was_exact, is_current = following, is_current, False
         else:
-            raise Diverged(f"its residual stays {excess:.1e} times as large as is allowed")
+            raise _stuck(error)
         self.keeps = count <= _QUICK or (keeps and self.jacobians.count == renewals)
         return iterate
 
@@ -89,6 +100,16 @@ class Newton:
         """The Jacobian in use, and the right-hand side for which `iterate` has its residual."""
         system = self.jacobians.system(residual.terms, residual.linear)
         return system, iterate.residual + product(system, iterate.values, self._layout.multiply)
+
+    @contextmanager
+    def noting_factors(self) -> Iterator[None]:
+        """Around each use of the solver, so that a resumed run can build the same factors."""
+        before = self._solver.factorisations
+        try:
+            yield
+        finally:
+            if self._solver.factorisations != before:
+                self.factored_at = self.jacobians.point
 
     def _linearise(self, residual: Residual, values: Floats | None) -> None:
         if values is not None:
@@ -104,58 +125,46 @@ class Newton:
         is_apart = (iterate.values[:, fixed] != residual.boundary[:, fixed]).any()
         return not anywhere(self._layout.comm, is_apart)
 
-    def _step(self, residual: Residual, iterate: Iterate, excess: float, damps: bool) -> Iterate:
+    def _step(
+        self, residual: Residual, iterate: Iterate, error: float, goal: float, is_damped: bool
+    ) -> Iterate:
         self.iterations += 1
+        slack = min(max(_FORCING * error / ROUNDING, 1.0), _MOST_SLACK)
         try:
-            target = self._target(residual, iterate, excess)
+            target = self._target(residual, iterate, slack)
         except SolverError:
             self._linearise(residual, self.jacobians.shaken(iterate.values, _SHAKE, unit=1.0))
-            return self._stretched(residual, iterate, self._target(residual, iterate, excess))
+            return self._stretched(residual, iterate, self._target(residual, iterate, slack))
+        trials = _along(residual, iterate, target, _HALVES)
+        if not is_damped or error <= goal:
+            return _first(trial for _, trial in trials)
         rows = self.scales.rows(self._layout.sizes(np.vstack([iterate.values, target])))
-        start = self._length(iterate, rows) if damps and excess > 1 else math.inf
-        for share, trial in _along(residual, iterate, target, 0.5 ** np.arange(_HALVINGS)):
-            if start == math.inf or self._length(trial, rows) <= (1 - _DESCENT * share) * start:
+        start = self._length(iterate, rows)
+        for share, trial in trials:
+            if self._length(trial, rows) <= (1 - _DESCENT * share) * start:
                 return trial
-        if start == math.inf:
-            raise Diverged("a form is not finite however short Newton's step is")
-        raise Diverged(f"its residual stays {excess:.1e} times as large as is allowed")
+        raise _stuck(error)
 
-    def _target(self, residual: Residual, iterate: Iterate, excess: float) -> Floats:
+    def _target(self, residual: Residual, iterate: Iterate, slack: float) -> Floats:
         """Where the linearisation vanishes."""
         system, rhs = self.linearised(residual, iterate)
         guess = np.where(self._layout.constrained, residual.boundary, iterate.values)
-        slack = min(max(_FORCING * excess, 1.0), _MOST_SLACK)
         with residual.stopwatch("solve"), self.noting_factors():
             return self._solver.solve(system, rhs, guess, is_solution=False, slack=slack)
 
-    @contextmanager
-    def noting_factors(self) -> Iterator[None]:
-        """Around each use of the solver, so that a resumed run can build the same factors."""
-        before = self._solver.factorisations
-        try:
-            yield
-        finally:
-            if self._solver.factorisations != before:
-                self.factored_at = self.jacobians.point
-
     def _stretched(self, residual: Residual, iterate: Iterate, target: Floats) -> Iterate:
-        """The step from a Jacobian that was made up has a direction, but no length of its own."""
-        if not self._is_placed(residual, iterate):
-            shares = 0.5 ** np.arange(_HALVINGS)
-            for _, trial in _along(residual, iterate, target, shares):
-                return trial
+        """A Jacobian that was made up gives a direction. Go as far as the residual stays tame."""
         rows = self.scales.rows(self._layout.sizes(self.jacobians.point[:, :-1]))
-        limit, best = 2 * self._length(iterate, rows), None
-        for _, trial in _along(residual, iterate, target, 4.0 ** np.arange(_STRETCHES)):
-            if not self._length(trial, rows) <= limit:
-                break
-            best = trial
-        if best is not None:
-            return best
-        for _, trial in _along(residual, iterate, target, 0.25 ** np.arange(_STRETCHES)):
-            if self._length(trial, rows) <= limit:
-                return trial
-        raise Diverged("its Jacobian is singular")
+        limit = 2 * self._length(iterate, rows) if self._is_placed(residual, iterate) else math.inf
+
+        def is_tame(trial: Iterate) -> bool:
+            return self._length(trial, rows) <= limit
+
+        longer = _along(residual, iterate, target, _STRETCHES if limit < math.inf else _HALVES[:1])
+        if furthest := deque(takewhile(is_tame, (trial for _, trial in longer)), maxlen=1):
+            return furthest[0]
+        shorter = _along(residual, iterate, target, 1 / _STRETCHES)
+        return _first(trial for _, trial in shorter if is_tame(trial))
 
     def _length(self, iterate: Iterate, rows: Floats) -> float:
         scaled = self._layout.free * iterate.residual / rows
@@ -172,13 +181,23 @@ def _along(
             yield share, trial
 
 
-def _is_settled(lengths: list[float], rate: float) -> bool:
-    """Whether another step would be negligible, or no shorter than the last for rounding."""
-    if not lengths:
-        return False
-    return lengths[-1] * rate <= _SETTLED or (len(lengths) > 1 and 2 * lengths[-1] > lengths[-2])
+def _first(trials: Iterator[Iterate]) -> Iterate:
+    if (trial := next(trials, None)) is None:
+        raise Diverged("its residual is not finite, however short Newton's step is")
+    return trial
 
 
-def _is_hopeless(lengths: list[float]) -> bool:
-    recent, earlier = lengths[-_PATIENCE:], lengths[-2 * _PATIENCE : -_PATIENCE]
-    return len(earlier) == _PATIENCE and not min(recent) < _PROGRESS * min(earlier)
+def _next_length(lengths: list[float], rate: float) -> float:
+    """That of the next step, if it shrinks as the residual or the steps last did, at the slower."""
+    if len(lengths) > 1 and lengths[-2]:
+        rate = max(rate, lengths[-1] / lengths[-2])
+    return lengths[-1] * rate if lengths else math.inf
+
+
+def _is_hopeless(values: list[float], patience: int) -> bool:
+    recent, earlier = values[-patience:], values[-2 * patience : -patience]
+    return len(earlier) == patience and not min(recent) < _PROGRESS * min(earlier)
+
+
+def _stuck(error: float) -> Diverged:
+    return Diverged(f"its residual stays at {error:.0e} of the terms of its row")

@@ -22,12 +22,15 @@ rod, point = Rod(4), Rod()
 @pytest.mark.parametrize("place", PLACES)
 def test_the_order_is_full_wherever_the_nonlinearity_stands(place):
     problem, exact = rod.manufactured(place)
+    grading = 2.5 if place in ("riemann-liouville", "caputo") else 1  # T_K b(U) starts as a power.
     x = rod.space.tabulate_dof_coordinates().T
     for q in range(4):
 
         def error(steps, q=q):
-            slabs = evodg.march(problem, np.linspace(0, 1, steps + 1), q=q)
-            return max(abs(s.values(t) - exact(t, x)).max() for s in slabs for t in (s.start, s.end))
+            slabs = evodg.march(problem, evodg.graded(1, steps, grading), q=q)
+            return max(
+                abs(s.values(t) - exact(t, x)).max() for s in slabs for t in (s.start, s.end)
+            )
 
         study = evodg.analysis.convergence_study(error, [10, 20])
         print(place, q, study.rates["error"][0])
@@ -37,7 +40,7 @@ def test_the_order_is_full_wherever_the_nonlinearity_stands(place):
 @pytest.mark.parametrize("alpha", [0.3, 0.5, 0.9])
 def test_diethelm(alpha):
     problem, exact = point.diethelm(alpha)
-    solution = evodg.solve(problem, evodg.graded(1, 60, 6), q=5)
+    solution = evodg.solve(problem, evodg.graded(1, 48, 4), q=8)
     print(solution.final.x.array[0] - exact(1))
     assert solution.final.x.array == pytest.approx(exact(1), abs=1e-9)
 
