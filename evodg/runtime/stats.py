@@ -43,6 +43,7 @@ class Stats(Mapping[str, Any]):
     unmet: tuple[Unmet, ...] = ()
     newton_iterations: int = 0
     jacobians: int = 0  # how often the nonlinear forms were linearised at the stages of a slab
+    basis_vectors: int = 0  # the most that the reduced solver has held
 
     def __getitem__(self, name: str) -> Any:
         return vars(self)[name]
@@ -59,9 +60,10 @@ class Stats(Mapping[str, Any]):
         if self.history_methods:
             methods = ", ".join(dict.fromkeys(self.history_methods))
             lines.append(f"history: {self.history} ({methods}), {self.history_vectors} vectors")
+        basis = f", {self.basis_vectors} basis vectors" if self.basis_vectors else ""
         lines.append(
             f"solver: {self.solver}, {self.factorisations} factorisations, "
-            f"{self.iterations} iterations"
+            f"{self.iterations} iterations{basis}"
         )
         if self.jacobians:
             lines.append(f"Newton: {self.newton_iterations} iterations, {self.jacobians} Jacobians")
