@@ -12,7 +12,8 @@ from ufl import dx
 import evodg
 from evodg import kernels
 
-PLACES = ("M0", "M1", "A", "F", "memory", "riemann-liouville", "caputo")
+DERIVATIVES = ("riemann-liouville", "caputo", "inside")
+PLACES = ("M0", "M1", "A", "F", "memory", *DERIVATIVES)
 
 
 class Rod(Scalar):
@@ -50,7 +51,7 @@ class Rod(Scalar):
 
         factor = {"M0": cube.deriv(), "memory": lambda s: integral(s, 0)}
         factor |= dict.fromkeys(("M1", "A", "F"), cube)
-        factor |= dict.fromkeys(("riemann-liouville", "caputo"), lambda s: integral(s, 1))
+        factor |= dict.fromkeys(DERIVATIVES, lambda s: integral(s, 1))
         F = evodg.Signal(t, g.deriv()) * shape * p * dx
         F += evodg.Signal(t, factor[place]) * (shape**3 * p + shape**2 * p.dx(0)) * dx
         arguments = {"M0": self.mass(), "F": F}

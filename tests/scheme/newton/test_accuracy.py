@@ -7,7 +7,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from launch import ROOT, mpirun
-from nonlinear_problems import PLACES, Rod
+from nonlinear_problems import DERIVATIVES, PLACES, Rod
 from scipy.integrate import solve_ivp
 from scipy.special import jv
 from small_problems import Wave
@@ -22,7 +22,7 @@ rod, point = Rod(4), Rod()
 @pytest.mark.parametrize("place", PLACES)
 def test_the_order_is_full_wherever_the_nonlinearity_stands(place):
     problem, exact = rod.manufactured(place)
-    grading = 2.5 if place in ("riemann-liouville", "caputo") else 1  # T_K b(U) starts as a power.
+    grading = 4 if place in DERIVATIVES else 1  # T_K b(U) starts as a power.
     x = rod.space.tabulate_dof_coordinates().T
     for q in range(4):
 
