@@ -59,10 +59,10 @@ def find_fault(kernel: BaseKernel, model: Model, grid: Floats, q: int, rho: floa
     with suppress(KernelError, np.linalg.LinAlgError), np.errstate(all="ignore"):
         for share in _SLICES[: 1 if kernel.is_convolution else None]:
             last = math.ceil(share * len(lengths))
-            line = _Line(kernel, model, grid[0], grid[last], lengths[:last].max())
+            line = _Line(kernel, model, grid[0], grid[last], float(lengths[:last].max()))
             steps = np.quantile(lengths[:last], _QUANTILES, method="lower")
             for step in steps[np.append(True, steps[1:] < 0.99 * steps[:-1])]:
-                count = np.count_nonzero(lengths >= 0.99 * step)
+                count = int(np.count_nonzero(lengths >= 0.99 * step))
                 if fault := line.fault(q, rho, step, count):
                     return fault + line.advice(q, rho, step, grid[-1] - grid[0])
     return ""
@@ -138,7 +138,8 @@ def _model(assembly: Assembly, index: int, step: float) -> Model:
     if least in holds:
         best = entries[:, has_term][:, holds.argmin()]
         best = best / abs(best[2]) * np.sign(best[best != 0][0])
-    return Model(*reduced(assembly.comm, best, MPI.MAX).tolist(), derivative)
+    mass, steady, own = reduced(assembly.comm, best, MPI.MAX).tolist()
+    return Model(mass, steady, own, derivative)
 
 
 _RESOLVED = 1.5  # radians in a step, for each degree. Fast growth was seen from 2 on, at q = 1.

@@ -86,12 +86,12 @@ def spurious_growth(modes: Modes, model: Model, rule: RadauRule, step: float, co
     turns, read = np.exp(np.outer(poles, rule.nodes)), states(residues.conj())
     coupling, past = (residues @ gains).real, states((residues[:, None] * turns).conj()).T
     rates, feed = times(poles), states(np.ones_like(poles))
-    true_own, true_past = 0.0, read
+    true_row = np.append(0.0, read)
     size = abs(weight) * np.abs(coupling).sum(axis=1).max() + abs(stiffness)
     if derivative:
         coupling = rule.derivative @ coupling
         past = rule.derivative @ past - np.outer(rule.lift, read)
-        true_own, true_past = read @ feed, read @ rates
+        true_row = np.append(read @ feed, read @ rates)
 
     # One row for each model, divided by its inertia.
     decades = max(math.log10(size / inertia / _WEAKEST), 0) if inertia and size else 0
@@ -110,7 +110,7 @@ def spurious_growth(modes: Modes, model: Model, rule: RadauRule, step: float, co
     growth = count * np.log(np.abs(np.linalg.eigvals(one_step)).max(axis=1))
 
     true = np.zeros_like(one_step)
-    true[:, :1] = -strength * np.append(true_own, true_past)
+    true[:, :1] = -strength * true_row
     true[:, :1, :1] -= steady
     true[:, 1:] = np.column_stack([feed, rates])
     grows = growth > 0
