@@ -1,9 +1,10 @@
 """A 3D cantilever sags under its own weight, rings down and creeps. Its modulus is a table.
 
-    ρ ∂t v - div ∂t (E * C ε(u)) = ρ g,    ∂t u = v
+    ρ ∂t v - div (E * C ε(v)) = ρ g
 
-E(t) is a Prony series fitted to the table, and C is Hooke's tensor for a modulus of 1. Units are
-mm, s, tonne and MPa. Without a table the demo writes a synthetic one: a formula with added noise.
+E(t) is a Prony series fitted to the table, and C is Hooke's tensor for a modulus of 1. The
+velocity v is the only unknown; stress and displacement are integrals of it. Units are mm, s, tonne
+and MPa. Without a table the demo writes a synthetic one: a formula with added noise.
 Equal steps follow ten swings. Then the steps grow up to the table's last time; being longer than a
 swing, they damp whatever ringing is left.
 
@@ -15,7 +16,6 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
@@ -60,34 +60,35 @@ if comm.rank == 0:
     modulus.fit.plot(f"{stem}_fit.png")
 
 beam = mesh.create_box(comm, [[0, 0, 0], [length, 20, height]], cells, mesh.CellType.hexahedron)
-Q2 = basix.ufl.element("Q", "hexahedron", 2, shape=(3,))
-W = fem.functionspace(beam, basix.ufl.mixed_element([Q2, Q2]))
-(u, v), (p, w) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
-clamp = mesh.locate_entities_boundary(beam, 2, lambda x: np.isclose(x[0], 0))
+V = fem.functionspace(beam, ("Q", 2, (3,)))
+v, w = ufl.TrialFunction(V), ufl.TestFunction(V)
 
-strain = ufl.sym(ufl.grad(u))
-stress = (strain + poisson / (1 - 2 * poisson) * ufl.tr(strain) * ufl.Identity(3)) / (1 + poisson)
-stiffness = ufl.inner(stress, ufl.grad(w)) * ufl.dx
 
-problem = evodg.Problem(
-    M0=(ufl.inner(u, p) + density * ufl.inner(v, w)) * ufl.dx,
-    M1=-ufl.inner(v, p) * ufl.dx,
-    memory=[evodg.Memory(modulus, stiffness, derivative="riemann-liouville")],
-    F=-density * gravity * w[2] * ufl.dx,
-    bcs=[evodg.Dirichlet(W.sub(0), clamp), evodg.Dirichlet(W.sub(1), clamp)],
-    names=["displacement", "velocity"],
-)
+def hooke(u):
+    volume = poisson / (1 - 2 * poisson) * ufl.div(u) * ufl.Identity(3)
+    return (ufl.sym(ufl.grad(u)) + volume) / (1 + poisson)
+
+
+mass = density * ufl.inner(v, w) * ufl.dx
+solid = evodg.Memory(modulus, ufl.inner(hooke(v), ufl.grad(w)) * ufl.dx)
+clamp = evodg.Dirichlet(V, lambda x: np.isclose(x[0], 0))
+weight = -density * gravity * w[2] * ufl.dx
+problem = evodg.Problem(M0=mass, memory=[solid], F=weight, bcs=[clamp], names=["velocity"])
+displacement = evodg.Memory(kernels.Fractional(1), mass).value  # the integral of v
+fields = {"displacement": displacement, "stress": hooke(solid.value)}
 
 period = 6.19 * length**2 / height * np.sqrt(density / modulus(0, 0))  # of a slender beam
 ringing = np.linspace(0, swings * period, 16 * swings + 1)
 end = max(modulus.fit.times[-1], 100 * ringing[-1])
 times = np.r_[ringing, np.geomspace(ringing[-1], end, creep_steps + 1)[1:]]
-probes = evodg.Probes(stem.with_suffix(".csv"), {"tip": (length, 10, height / 2)})
-output = evodg.Output(stem.with_suffix(".xdmf"), every=2)
+probes = evodg.Probes(stem.with_suffix(".csv"), {"tip": (length, 10, height / 2)}, fields=fields)
+output = evodg.Output(stem.with_suffix(".xdmf"), every=2, fields=fields)
 solution = evodg.solve(problem, times, q=2, output=output, probes=probes)
 
 sag = -probes["displacement_z@tip"]
-evodg.plot(solution, f"{stem}_shape.png", warp=0.2 * length / sag[-1], edges=True)
+evodg.plot(
+    solution, f"{stem}_shape.png", field="displacement", warp=0.2 * length / sag[-1], edges=True
+)
 if comm.rank == 0:
     # Beam theory with the modulus of the moment, which is close wherever that changes slowly.
     relaxed = np.maximum(modulus(times, 0), 1e-3 * modulus.fit.values.max())
