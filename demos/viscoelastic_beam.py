@@ -62,20 +62,16 @@ if comm.rank == 0:
 beam = mesh.create_box(comm, [[0, 0, 0], [length, 20, height]], cells, mesh.CellType.hexahedron)
 V = fem.functionspace(beam, ("Q", 2, (3,)))
 v, w = ufl.TrialFunction(V), ufl.TestFunction(V)
-
-
-def hooke(u):
-    volume = poisson / (1 - 2 * poisson) * ufl.div(u) * ufl.Identity(3)
-    return (ufl.sym(ufl.grad(u)) + volume) / (1 + poisson)
-
+ratio = poisson / (1 - 2 * poisson)
+stress = (ufl.sym(ufl.grad(v)) + ratio * ufl.div(v) * ufl.Identity(3)) / (1 + poisson)
 
 mass = density * ufl.inner(v, w) * ufl.dx
-solid = evodg.Memory(modulus, ufl.inner(hooke(v), ufl.grad(w)) * ufl.dx)
+solid = evodg.Memory(modulus, ufl.inner(stress, ufl.grad(w)) * ufl.dx)
 clamp = evodg.Dirichlet(V, lambda x: np.isclose(x[0], 0))
 weight = -density * gravity * w[2] * ufl.dx
 problem = evodg.Problem(M0=mass, memory=[solid], F=weight, bcs=[clamp], names=["velocity"])
-displacement = evodg.Memory(kernels.Fractional(1), mass).value  # the integral of v
-fields = {"displacement": displacement, "stress": hooke(solid.value)}
+travel = evodg.Memory(kernels.Fractional(1), mass)  # the integral of v, for the output alone
+fields = {"displacement": travel.value, "stress": ufl.replace(stress, {v: solid.value})}
 
 period = 6.19 * length**2 / height * np.sqrt(density / modulus(0, 0))  # of a slender beam
 ringing = np.linspace(0, swings * period, 16 * swings + 1)

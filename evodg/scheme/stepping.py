@@ -20,7 +20,7 @@ from evodg.scheme.memory import MemoryTerms, pitfalls
 from evodg.scheme.memory.beginning import Beginning
 from evodg.scheme.memory.integrals import Histories
 from evodg.scheme.newton import Diverged, equations_for
-from evodg.scheme.resonances import warn_of_aliasing
+from evodg.scheme.resonances import warn_of_resonances
 from evodg.scheme.settings import Settings
 from evodg.scheme.slab import Slab
 from evodg.solvers.solver import SlabSolver
@@ -77,6 +77,7 @@ class Stepper:
             method=settings.solver,
             petsc_options=settings.petsc_options,
             tol=self._tol,
+            is_drifting=steps.is_uneven or not all(m.kernel.is_convolution for m in problem.memory),
         )
         self._equations = equations_for(
             self.assembly, self._memory, self._solver, stopwatch, self._tol
@@ -109,9 +110,8 @@ class Stepper:
 
     def march(self) -> Iterator[Slab]:
         """Solve and yield the slabs that remain."""
-        if isinstance(self.steps, FixedSteps) and self.problem.comm.rank == 0:
-            lengths = np.diff(self.steps.grid)
-            warn_of_aliasing(self.problem.memory, lengths, self.settings.q, self.steps.start)
+        if isinstance(self.steps, FixedSteps):
+            warn_of_resonances(self.assembly, self.steps.grid, self.settings.q, self.settings.rho)
         while self.grid[-1] < self.steps.end:
             self.assembly.check_unchanged()
             index, now = len(self.lengths), self.grid[-1]
@@ -160,6 +160,7 @@ class Stepper:
             solver=self._solver.method,
             factorisations=self._solver.factorisations,
             iterations=self._solver.iterations,
+            basis_vectors=self._solver.basis_vectors,
             seconds=self.stopwatch.seconds(),
             unmet=self._unmet(),
             newton_iterations=self._equations.iterations,

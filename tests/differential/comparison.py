@@ -9,8 +9,7 @@ from typing import NamedTuple
 from mpi4py import MPI
 
 import numpy as np
-from differential import reference
-from differential.problems import build
+from differential import heredity, reference
 from differential.spaces import fields
 from dolfinx import fem
 
@@ -41,21 +40,30 @@ class Run(NamedTuple):
     stats: dict | None
     messages: list[str]  # warnings, and last the error that ended the run
     error: evodg.EvodgError | None = None
+    derived: dict | None = None  # the wanted values and reactions at the slabs' ends, on rank 0
 
 
 def examine(case, comm):
     """An Outcome for each solver of the case on rank 0, and none on other ranks. Collective."""
     started = time.perf_counter()
-    setup = build(case, comm)
-    runs = {solver: run(setup, solver=solver) for solver in case.solvers}
+    setup, wanted = heredity.build(case, comm)
+    # A past of many steps is there to be compressed.
+    history = "fast" if setup.problem.past and case.seed % 2 else "auto"
+    runs = {s: run(setup, solver=s, fields=wanted, history=history) for s in case.solvers}
     outcomes = []
     if comm.rank == 0:
-        problem, times, options = setup if comm.size == 1 else build(case, MPI.COMM_SELF)
-        stages, doubt = reference.solve(problem, times, **options)
+        if comm.size > 1:
+            setup, wanted = heredity.build(case, MPI.COMM_SELF)
+        problem, times, options = setup
+        stages, doubt, derived = reference.solve(problem, times, **options, wanted=wanted)
         truth = sample(problem.space, stages)
         seconds = (time.perf_counter() - started) / len(runs)
         for solver, result in runs.items():
             error = np.nan if result.error else worst_error(result.values, truth)
+            for name, (true, gross) in derived.items() if not result.error else ():
+                error = np.maximum(
+                    error, _derived_error(problem.space, result.derived[name], true, gross)
+                )
             judged = (case.seed, solver, verdict(solver, result, error), error, doubt)
             message = result.messages[-1] if result.messages else ""
             outcomes.append(Outcome(*judged, _path(result), stages.shape[2], seconds, message))
@@ -76,7 +84,10 @@ def run(setup, **options):
         except evodg.EvodgError as error:
             return Run(None, None, [f"{type(error).__name__}: {error}"], error)
     values = sample(setup.problem.space, np.array([slab.stages for slab in solution.slabs]))
-    return Run(values, solution.stats, [record.getMessage() for record in records])
+    derived = {
+        name: _at_ends(solution, name, own) for name, own in options.get("fields", {}).items()
+    }
+    return Run(values, solution.stats, [record.getMessage() for record in records], None, derived)
 
 
 def verdict(solver, result, error):
@@ -117,6 +128,21 @@ def sample(space, stages):
         if parts := domain.comm.gather(np.array(values)):
             samples.append(np.concatenate(parts, axis=1)[:, np.argsort(np.concatenate(numbers))])
     return samples
+
+
+def _at_ends(solution, name, field):
+    if isinstance(field, evodg.Reaction):
+        return np.array([np.ravel(slab.field(name)) for slab in solution.slabs])
+    ends = [slab.moment(slab.end).values[field.term] for slab in solution.slabs]
+    return sample(solution.problem.space, np.array(ends))
+
+
+def _derived_error(space, found, true, gross):
+    """Against the size of its terms, which is how far an error of U can move it."""
+    if isinstance(found, np.ndarray):
+        return float(np.abs(found - true).max() / gross.max())
+    parts = zip(found, sample(space, true), sample(space, gross), strict=True)
+    return np.max([abs(got - exact).max() / (abs(size).max() or 1) for got, exact, size in parts])
 
 
 def _path(result):

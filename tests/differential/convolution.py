@@ -52,6 +52,30 @@ class Weights:
         )
         return change
 
+    def increments(self, nodes, length):
+        """What ∫ K dV takes from each V[slab, j] at each stage, the next slab included.
+
+        The values at the stages gain the impulse that gives them the integral's mean over the slab.
+        """
+        x, w, _ = _gauss(SMOOTH_POINTS)
+        values = np.array([self._by_parts(nodes, length, share) for share in (*nodes, *x)])
+        at_stages, mean = values[: len(nodes)], np.tensordot(w, values[len(nodes) :], 1)
+        missing = mean - np.tensordot(w @ basis(nodes, x), at_stages, 1)
+        rising = -np.polynomial.Polynomial.fromroots(nodes)
+        return at_stages - np.multiply.outer(rising.deriv()(nodes) / rising(0), missing)
+
+    def _by_parts(self, nodes, length, share):
+        """K(t, t) V(t) − ∫ ∂s K V ds, for a smooth kernel that takes complex numbers."""
+        x, w, _ = _gauss(SMOOTH_POINTS)
+        t, f, step = self.start + share * length, self.kernel.f, 1e-30 * length
+        ends, widths = np.append(self.ends, t), np.append(self.widths, share * length)
+        s = ends[:, None] - np.outer(widths, 1 - x)
+        slopes = f(t, s + 1j * step).imag / step * np.outer(widths, w)
+        polynomials = np.vstack([basis(self.nodes[:, None], x), basis(nodes, share * x)[None]])
+        weights = -np.einsum("mg,mgj->mj", slopes, polynomials)
+        weights[-1] += f(t, t) * basis(nodes, np.array(share))
+        return weights
+
     def _over(self, slabs, offset, gap, width, polynomials):
         """∫ K(start + offset, s) polynomials ds, over `width` that ends `gap` before each end."""
         ends, whole = self.ends[slabs], self.widths[slabs]

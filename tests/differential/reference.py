@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 from ufl.algorithms.analysis import extract_type
 
-from evodg import Signal
+from evodg import Reaction, Signal
 from evodg.runtime.compat import interpolation_points
 from evodg.temporal.radau import radau
 
@@ -30,6 +30,7 @@ INSIDE = -1e-9
 class Reference(NamedTuple):
     stages: np.ndarray  # [slab, stage, dof]
     doubt: float  # the largest last correction, against its field's size over the run
+    derived: dict  # by name, each wanted value or reaction at the slabs' ends, and its gross size
 
 
 class Term(NamedTuple):
@@ -43,41 +44,76 @@ class Term(NamedTuple):
     def __call__(self, U):
         return (self.matrix @ (self.coupling @ (U - self.origin) + self.known).T).T
 
+    def gross(self, U):
+        """The size of its parts, before they cancel."""
+        return (abs(self.matrix) @ (abs(self.coupling) @ abs(U) + abs(self.known)).T).T
 
-def solve(problem, times, q, rho):
+
+def solve(problem, times, q, rho, wanted=None):
     """For an `initial` that is a Function, and simplices.
 
-    Dirichlet values are None, UFL on facets, and one Signal for all components at points.
+    Dirichlet values are None, UFL on facets, and one Signal for all components at points. A past
+    is a Signal times a Function. `wanted` names values of terms, and a reaction on facets.
     """
     data = Data(problem)
     solver = Solver(data.free, [np.unique(_dofs(field)) for field in fields(problem.space)])
-    rules = [radau(q, rho * length) for length in np.diff(times)]
+    earlier = [] if problem.past is None else problem.past.times[:-1]
+    rules = [radau(q, 0.0)] * len(earlier) + [radau(q, rho * length) for length in np.diff(times)]
+    times = np.append(earlier, times)
     nodes = np.array([rule.nodes for rule in rules])
     stages = np.empty((len(rules), q + 1, len(data.free)))
     before = problem.initial.x.array.astype(LONG)
+    first = problem.initial.x.array
+    if problem.past:
+        first = data.past(times[0]) * (problem.past.initial is None)
+    derived = {name: [] for name in wanted or {}}
     for n, rule in enumerate(rules):
         start, end = times[n : n + 2]
         length, offsets = end - start, (end - start) * rule.nodes
-        margin = min(MARGIN * np.spacing(end), length / 1000)
+        margin = min(MARGIN * np.spacing(max(abs(start), abs(end))), length / 1000)
         data_times = np.append(start + offsets[:-1], end - margin)
+        if n < len(earlier):
+            stages[n] = [data.past(t) for t in data_times]
+            continue
+        slab = rule, times[: n + 2], nodes[:n], stages[:n], first
         # Ω⁻¹D takes a constant to Ω⁻¹φ(a) times it, so the value at a− can be subtracted first.
         derivative = rule.derivative / length
         terms = [] if data.mass is None else [Term(derivative, data.mass, before)]
         terms += [Term(np.eye(q + 1), matrix) for matrix in data.steady]
         for t, stage in zip(data_times, np.eye(q + 1), strict=True):
             terms += [Term(np.diag(stage), matrix) for matrix in data.varying(t)]
-        for memory, matrix in zip(problem.memory, data.memory, strict=True):
-            weights = Weights(memory.kernel, times[: n + 1], nodes[:n])
-            origin = problem.initial.x.array if memory.derivative == "caputo" else 0.0
-            outer = derivative if memory.derivative else np.eye(q + 1)
-            weigh = weights.change if memory.derivative else weights.past
-            past = np.array([weigh(offset) for offset in offsets], dtype=float)
-            known = outer.astype(LONG) @ np.tensordot(past, stages[:n] - origin, 2)
-            terms.append(Term(outer.astype(LONG) @ weights.own(offsets), matrix, origin, known))
+        terms += [_memory(*term, *slab) for term in zip(problem.memory, data.memory, strict=True)]
         U = np.array([np.where(data.free, before, data.boundary(t)) for t in data_times])
-        solver.solve(terms, np.array([data.load(t) for t in data_times]), U)
+        loads = np.array([data.load(t) for t in data_times])
+        solver.solve(terms, loads, U)
         stages[n], before = U, U[-1]
-    return Reference(stages, solver.doubt)
+        for name, found in derived.items():
+            if isinstance(wanted[name], Reaction):
+                rows, own = data.rows_of(wanted[name].condition), terms
+            else:
+                rows = sparse.identity(len(before), format="csr")
+                own = [_memory(wanted[name].term, rows, *slab)]
+            load = loads[-1] * (own is terms)
+            total = sum(term(U)[-1] for term in own) - load
+            gross = sum(term.gross(U)[-1] for term in own) + abs(load)
+            found.append([rows @ total, rows @ gross])
+    derived = {name: np.array(found, float).transpose(1, 0, 2) for name, found in derived.items()}
+    return Reference(stages[len(earlier) :], solver.doubt, derived)
+
+
+def _memory(memory, matrix, rule, grid, nodes, stages, first):
+    """The term on the last slab of `grid`, after the slabs with these nodes and stages."""
+    weights, length = Weights(memory.kernel, grid[:-1], nodes), grid[-1] - grid[-2]
+    origin = first if memory.derivative in ("caputo", "inside") else 0.0
+    if memory.derivative == "inside" and not memory.kernel.is_convolution:
+        whole = weights.increments(rule.nodes, length)
+        return Term(whole[:, -1], matrix, origin, np.tensordot(whole[:, :-1], stages - origin, 2))
+    offsets = length * rule.nodes
+    outer = rule.derivative / length if memory.derivative else np.eye(len(offsets))
+    weigh = weights.change if memory.derivative else weights.past
+    past = np.array([weigh(offset) for offset in offsets], dtype=float)
+    known = outer.astype(LONG) @ np.tensordot(past, stages - origin, 2)
+    return Term(outer.astype(LONG) @ weights.own(offsets), matrix, origin, known)
 
 
 class Data:
@@ -85,7 +121,7 @@ class Data:
 
     def __init__(self, problem):
         self._time, self._values = problem.time, fem.Function(problem.space)
-        self._signals = {}
+        self._signals, self._past, self._held = {}, problem.past, {}
         self.mass = None if problem.M0 is None else _matrix(fem.form(problem.M0))
         self.memory = [_matrix(fem.form(term.form)) for term in problem.memory]
         self.steady, self._varying = [], []
@@ -125,6 +161,21 @@ class Data:
         for dofs, signal in self._pins:  # They come last in `bcs`.
             self._values.x.array[dofs] = signal.function(t) if signal is not None else 0.0
         return self._values.x.array
+
+    def past(self, t):
+        (course,) = extract_type(self._past.value, ufl.Constant)
+        (shape,) = extract_type(self._past.value, ufl.Coefficient)
+        return course.function(t) * shape.x.array
+
+    def rows_of(self, condition):
+        """The matrix that sums each component over the dofs which no pin takes from `condition`."""
+        held, space = self._held[condition].copy(), condition.space
+        for dofs, _ in self._pins:
+            held[dofs] = False
+        parts = [space.sub(i) for i in range(space.num_sub_spaces)] or [space]
+        return np.array(
+            [held & np.isin(range(len(held)), part.dofmap.list) for part in parts], LONG
+        )
 
     def _plain(self, expression):
         """With a Constant of our own for each Signal, of which only the function is used."""
@@ -174,7 +225,9 @@ class Data:
         facets = mesh.locate_entities_boundary(space.mesh, dim - 1, condition.facets)
         topology.create_connectivity(dim - 1, dim)
         dofs = fem.locate_dofs_topological(space, dim - 1, facets)
-        self.free.reshape(-1, space.dofmap.bs)[dofs] = False
+        self._held[condition] = held = np.zeros_like(self.free)
+        held.reshape(-1, space.dofmap.bs)[dofs] = True
+        self.free &= ~held
         if condition.value is not None:
             for index in space.component():
                 target = target.sub(index)

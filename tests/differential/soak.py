@@ -13,6 +13,7 @@ from collections import Counter
 from mpi4py import MPI  # noqa: F401  (DOLFINx can be imported only after it)
 
 import launch
+from differential import heredity
 from differential.cases import draw
 from differential.comparison import TOLERANCE, Outcome
 from differential.seeds import asked_seeds
@@ -44,7 +45,7 @@ def line(outcome):
     text = (
         f"{case.seed:4} {outcome.verdict:7} {outcome.error:7.1e} ±{outcome.doubt:<5.0e} "
         f"{outcome.solver:9} {outcome.path:16} {case.size:6} {outcome.unknowns:5} on {case.ranks} "
-        f"{outcome.seconds:4.1f} s  {case}"
+        f"{outcome.seconds:4.1f} s  {case} {heredity.draw(case) or ''}"
     )
     return f"{text}\n     {outcome.message}" if outcome.message else text
 
