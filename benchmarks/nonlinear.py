@@ -52,7 +52,7 @@ def matrix(form):
 def by_evodg(times, q, operator=linear + cubic, **more):
     caputo = evodg.Memory(kernels.Fractional(1 - ALPHA), mass, derivative="caputo")
     problem = evodg.Problem(unknown=U, M1=operator, memory=[caputo], initial=initial)
-    return evodg.solve(problem, times, q=q, **more).final.x.array
+    return evodg.solve(problem, times, q=q, keep="all", **more).slabs
 
 
 def by_l1(times):
@@ -107,7 +107,7 @@ def by_l1(times):
                 if np.abs(x.array).max() < TARGET:
                     break
             current += change
-    return current
+    return increments
 
 
 def timed(method, *arguments, **more):

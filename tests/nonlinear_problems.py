@@ -33,15 +33,15 @@ class Rod(Scalar):
         return evodg.Problem(unknown=self.U, **arguments)
 
     def manufactured(self, place):
-        """A problem with n(U) = U³ − (U² U′)′ in this place, and its solution g(t) (1 + x).
+        """A problem with n(U) = U³ − (U² U′)′ / 50 in this place, and its solution g(t) (1 + x).
 
         P1 holds the solution, so all of the error is that in time.
         """
         t, p, shape = self.time, self.p, 1 + self.x
         start = float(place != "riemann-liouville")  # Its load would be infinite at t = 0.
-        g = np.polynomial.Polynomial([start, 1, -0.5, 0.2, -0.3, 0.1])
+        g = np.polynomial.Polynomial([start, 0.5, -0.2, 0.1, 0.1])
         cube, order = g**3, 0.6
-        form, kernel = self.cubic(third=1, flux=1), kernels.Fractional(order)
+        form, kernel = self.cubic(third=1, flux=0.02), kernels.Fractional(order)
 
         def integral(s, derivative):
             powers = np.arange(len(cube.coef))
@@ -53,10 +53,10 @@ class Rod(Scalar):
         factor |= dict.fromkeys(("M1", "A", "F"), cube)
         factor |= dict.fromkeys(DERIVATIVES, lambda s: integral(s, 1))
         F = evodg.Signal(t, g.deriv()) * shape * p * dx
-        F += evodg.Signal(t, factor[place]) * (shape**3 * p + shape**2 * p.dx(0)) * dx
+        F += evodg.Signal(t, factor[place]) * (shape**3 * p + 0.02 * shape**2 * p.dx(0)) * dx
         arguments = {"M0": self.mass(), "F": F}
         if place in ("M0", "F"):
-            arguments[place] += form if place == "M0" else self.cubic(third=-1, flux=-1)
+            arguments[place] += form if place == "M0" else self.cubic(third=-1, flux=-0.02)
         elif place in ("M1", "A"):
             arguments[place] = form
         else:

@@ -122,7 +122,9 @@ class SlabEquations:
             return zero
         with self._stopwatch("solve"):
             self._check_finite(change, trial.interval)
-            stages = self._solver.solve(trial.system, change, zero, is_solution=False)
+            stages = self._solver.solve(
+                trial.system, change, zero, is_solution=False, is_estimate=True
+            )
             self._check_finite(stages, trial.interval)
         return stages
 

@@ -97,6 +97,7 @@ class NonlinearEquations(SlabEquations):
         newton = self._newton
         return super().state() | {
             "newton/counts": np.array([newton.iterations, self._jacobians.count, newton.keeps]),
+            "newton/gain": np.array(newton.gain),
             "newton/point": self._jacobians.point,
             "newton/factored_at": newton.factored_at,
         }
@@ -115,7 +116,7 @@ class NonlinearEquations(SlabEquations):
         newton.factored_at, point = state["newton/factored_at"], state["newton/point"]
         jacobians.renew(point[:, :-1], point[:, -1])
         newton.iterations, jacobians.count, keeps = map(int, state["newton/counts"])
-        newton.keeps = bool(keeps)
+        newton.keeps, newton.gain = bool(keeps), float(state["newton/gain"])
 
     def _present(self, interval: Interval) -> dict[str, Term]:
         """The terms that this problem has, and always M1."""

@@ -18,9 +18,9 @@ from evodg.solvers.solver import SlabSolver
 from evodg.solvers.system import StageSystem
 
 _ITERATIONS = 100  # Three are usual. A front that is degenerate takes one for each cell it crosses.
-_FORCING = 1e-3  # A step's equations are solved to this share, about what it gains,
+_FORCING = 1e-4, 3e-2  # A step's equations are solved to about the share that it can gain,
 _MOST_SLACK = 1e10  # and to five digits of their terms at least.
-_RENEWAL = 4  # New Jacobians, with the iterations that follow, cost about so many iterations.
+_RENEWAL = 3  # New Jacobians, with the iterations that follow, cost about so many iterations.
 _QUICK = 2  # After a slab with so few iterations, its Jacobians are tried on the next.
 _STALLED = 0.1  # An exact step that lowers the residual by less than this may have met rounding.
 _SHARE = 0.1  # of the tolerance, for a slab's error and for the residual of each of its rows.
@@ -44,7 +44,7 @@ class Newton:
 
     def __init__(self, solver: SlabSolver, jacobians: Jacobians) -> None:
         self.jacobians, self.scales = jacobians, Scales(solver, jacobians)
-        self.iterations, self.keeps = 0, False
+        self.iterations, self.keeps, self.gain = 0, False, 1.0
         self.noise: Floats | float = 0.0  # what cancels inside the forms, where that was measured
         self.factored_at = jacobians.point
         self._solver, self._layout = solver, self.scales.layout
@@ -88,7 +88,11 @@ class Newton:
             # Damped steps shrink of themselves, and full ones may raise the residual for a while.
             if _is_hopeless(errors if is_damped else lengths, patience * (1 + is_damped)):
                 raise _stuck(error)
-            following = self._step(residual, iterate, error, goal, is_damped and is_placed)
+            # An exact step gains about its own length, and the first about what the last slab's did.
+            gain = (rate * lengths[-1] if is_current else rate) if count else self.gain
+            self.gain = rate if count == 1 else self.gain
+            forcing = float(np.clip(gain, *_FORCING))
+            following = self._step(residual, iterate, error, forcing, is_damped and is_placed)
             moves.append(self._layout.sizes(following.values - iterate.values))
             iterate, was_exact, is_current = following, is_current, False
         else:
@@ -126,17 +130,17 @@ class Newton:
         return not anywhere(self._layout.comm, is_apart)
 
     def _step(
-        self, residual: Residual, iterate: Iterate, error: float, goal: float, is_damped: bool
+        self, residual: Residual, iterate: Iterate, error: float, forcing: float, is_damped: bool
     ) -> Iterate:
         self.iterations += 1
-        slack = min(max(_FORCING * error / ROUNDING, 1.0), _MOST_SLACK)
+        slack = min(max(forcing * error / ROUNDING, 1.0), _MOST_SLACK)
         try:
             target = self._target(residual, iterate, slack)
         except SolverError:
             self._linearise(residual, self.jacobians.shaken(iterate.values, _SHAKE, unit=1.0))
             return self._stretched(residual, iterate, self._target(residual, iterate, slack))
         trials = _along(residual, iterate, target, _HALVES)
-        if not is_damped or error <= goal:
+        if not is_damped or error <= ROUNDING:
             return _first(trial for _, trial in trials)
         rows = self.scales.rows(self._layout.sizes(np.vstack([iterate.values, target])))
         start = self._length(iterate, rows)
