@@ -21,7 +21,6 @@ import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import assemble_matrix
 from petsc4py import PETSc
-from threadpoolctl import threadpool_limits
 
 import evodg
 from evodg import kernels
@@ -96,7 +95,7 @@ def by_l1(times):
                 change[:] = 2 * increments[n - 1] - increments[n - 2]
             for count in range(20):
                 U.x.array[:] = state.array[:] = current + change
-                if count == 2 or not 0.8 < own / factored_for:
+                if count == 2 or not own / factored_for > 0.8:
                     factorise(factored_for := own)
                 rate.array[:] = past + own * change
                 M.mult(rate, b)

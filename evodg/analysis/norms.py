@@ -10,7 +10,7 @@ import ufl
 from dolfinx import fem
 
 from evodg.analysis.exact import ExactTrajectory
-from evodg.analysis.trajectories import Trajectory, TransferredTrajectory, has_own_rule
+from evodg.analysis.trajectories import Trajectory, TransferredTrajectory, energy_form, has_own_rule
 from evodg.errors import InputError
 from evodg.problem.problem import Problem
 from evodg.runtime.arguments import real_number
@@ -29,7 +29,7 @@ class Errors(NamedTuple):
     """The norms of an error e."""
 
     sup: float
-    """E_sup = sup_t ⟨M0 e, e⟩^½. Without M0, the largest L² norm."""
+    """E_sup = sup_t ⟨M0 e, e⟩^½. Without M0, or with a nonlinear one, the largest L² norm."""
 
     weighted: float
     """‖e‖_ρ = (∫ ‖e‖² exp(−2ρt) dt)^½, with the L² norm in space and t counted from the start."""
@@ -54,8 +54,8 @@ def error_norms(solution: Solution, reference: Any, *, rho: float | None = None)
     quadrature = 2 * max(host.degree, other.degree) + 1
     square = ufl.inner(error, error) * ufl.dx(problem.mesh, degree=quadrature)
     forms = [fem.form(square)]
-    if problem.M0 is not None:
-        forms.append(fem.form(_energy(problem.M0, error, quadrature)))
+    if (mass := energy_form(problem)) is not None:
+        forms.append(fem.form(_energy(mass, error, quadrature)))
 
     def squares(t: float, inside: float) -> list[float]:
         problem.set_time(t)

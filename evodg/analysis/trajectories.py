@@ -8,6 +8,7 @@ from dolfinx import fem
 from ufl.algorithms import expand_derivatives, extract_type
 
 from evodg.analysis.transfer import Transfer, broken_space, quadrature_space
+from evodg.problem.problem import Problem
 from evodg.runtime.arrays import Floats
 from evodg.scheme.slab import Slab
 from evodg.scheme.solution import Solution
@@ -51,7 +52,7 @@ class TransferredTrajectory(Trajectory):
         self.degree = max(self.degree, host.degree)
         mesh, shape = host.problem.mesh, self.expression.ufl_shape
         # Where the meshes do not nest, a polynomial would overshoot at the kinks and jumps.
-        if _is_pointwise(host.problem.M0):
+        if _is_pointwise(energy_form(host.problem)):
             space = quadrature_space(mesh, 2 * self.degree + 1, shape)
         else:
             space = broken_space(mesh, self.degree, shape)
@@ -69,6 +70,11 @@ class TransferredTrajectory(Trajectory):
     def _cross(self, stage: Floats) -> Floats:
         _set_owned(self._source, stage)
         return self._transfer()
+
+
+def energy_form(problem: Problem) -> ufl.Form | None:
+    """M0 as a bilinear form, unless it is absent or nonlinear."""
+    return None if "M0" in problem.parts.nonlinear else problem.parts.linear.get("M0")
 
 
 def _is_pointwise(form: ufl.Form | None) -> bool:

@@ -29,14 +29,25 @@ def unweighted(problem: Problem, rho: float, start: float = 0.0) -> Problem:
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be an evodg.Problem, not a {type(problem).__name__}.")
     rho, start = real_number("rho", rho, at_least=0), real_number("start", start)
+    if problem.parts.nonlinear or problem.past:
+        raise InputError(
+            "A problem that is nonlinear, or has a past, has no unweighted form. Solve it with rho "
+            "as it is."
+        )
+    linear, loads = problem.parts.linear, problem.parts.loads
     time = fem.Constant(problem.mesh, start) if problem.time is None else problem.time
     rate = fem.Constant(problem.mesh, rho)
     decay = ufl.exp(-rate * (time - fem.Constant(problem.mesh, start)))
-    m1 = [] if problem.M1 is None else [problem.M1]
-    m1 += [] if problem.M0 is None else [_times(rate, problem.M0)]
+    m1 = [linear[name] for name in ("M1", "F") if name in linear]
+    m1 += [_times(rate, linear["M0"])] if "M0" in linear else []
     memory = []
     for index, term in enumerate(problem.memory):
-        if term.derivative == "caputo" and problem.initial is not None:
+        if term.treatment == "inside":
+            raise InputError(
+                f'memory[{index}] has derivative="inside" and no convolution, so it has no '
+                "unweighted form. Solve with rho as it is."
+            )
+        if term.treatment == "caputo" and problem.initial is not None:
             raise InputError(
                 f"memory[{index}] is a Caputo derivative, which has no unweighted form unless "
                 "initial is None. Take U − U(0) as the unknown, or solve with rho as it is."
@@ -46,12 +57,13 @@ def unweighted(problem: Problem, rho: float, start: float = 0.0) -> Problem:
         if term.derivative:  # ∂t becomes ∂t + ρ.
             memory.append(Memory(rho * damped, term.form, quadrature=term.quadrature))
     bcs = [scaled for bc in problem.bcs for scaled in _scaled_conditions(problem, bc, decay)]
-    has_data = problem.F is not None or problem.sources or bcs != list(problem.bcs)
+    has_data = loads or problem.sources or bcs != list(problem.bcs)
     return dataclasses.replace(
         problem,
         M1=sum(m1) if m1 else None,
         memory=memory,
-        F=None if problem.F is None else _times(decay, problem.F),
+        A=linear.get("A"),
+        F=_times(decay, sum(loads.values())) if loads else None,
         sources=[dataclasses.replace(s, amplitude=decay * s.amplitude) for s in problem.sources],
         time=time if has_data else problem.time,
         bcs=bcs,

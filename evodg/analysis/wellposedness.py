@@ -12,6 +12,7 @@ from scipy.optimize import brentq
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_arguments, extract_type
 
+from evodg.analysis.linearisation import bilinear_forms
 from evodg.analysis.report import Report
 from evodg.analysis.spectrum import is_semidefinite, operator_norm, smallest_eigenvalue
 from evodg.errors import InputError
@@ -23,7 +24,7 @@ from evodg.runtime.arrays import Floats, Indices
 from evodg.runtime.parallel import on_root
 from evodg.spatial.boundary import BoundaryValues
 from evodg.spatial.fields import FieldMap, global_size
-from evodg.spatial.matrices import assemble
+from evodg.spatial.forms import assemble
 from evodg.temporal.adaptive import Adaptive
 from evodg.temporal.grids import FixedSteps
 from evodg.temporal.radau import MAX_DECAY, MAX_DEGREE
@@ -36,7 +37,8 @@ _CANCELLED = 1e-11  # What is left of two entries that are equal but for roundin
 def check(problem: Problem, times: Any, *, q: int = 1, rho: float = 1.0) -> Report:
     """Test the paper's assumptions on the free unknowns; print the result to read it. Collective.
 
-    The conditions are sufficient only, and no solve depends on them.
+    The conditions are sufficient only, and no solve depends on them. A nonlinear problem is
+    linearised at its initial value.
     """
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be an evodg.Problem, not a {type(problem).__name__}.")
@@ -69,9 +71,11 @@ class _Operators:
         named = np.array(fields.named)[self._innermost]
         self.fields = [np.flatnonzero(named == i) for i in np.unique(named)]
         plain = ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space)) * ufl.dx
-        self.mass, self.M0 = self._gather("mass", plain), self._gather("M0", problem.M0)
-        self.M1, self.A = self._sample("M1", span), self._sample("A", span)
-        self.memory = [self._gather("memory", term.form) for term in problem.memory]
+        self.forms = forms = bilinear_forms(problem, span[0])
+        self.mass, self.M0 = self._gather("mass", plain), self._gather("M0", forms.get("M0"))
+        self.M1, self.A = self._sample(["M1", "F"], span), self._sample(["A"], span)
+        names = (f"memory[{index}]" for index in range(len(problem.memory)))
+        self.memory = [self._gather(name, forms.get(name)) for name in names]
 
     def block_norms(self, matrix: sparse.csr_matrix) -> Floats:
         """The norm of `matrix` from each field to each field."""
@@ -92,15 +96,18 @@ class _Operators:
         own = np.maximum(sizes[total.row, field[total.col]], sizes[total.col, field[total.row]])
         return bool((np.abs(total.data) <= _CANCELLED * own).all())
 
-    def _sample(self, name: str, span: tuple[float, float]) -> list[sparse.csr_matrix]:
+    def _sample(self, names: list[str], span: tuple[float, float]) -> list[sparse.csr_matrix]:
         problem, matrices = self._problem, []
-        form = problem.forms.get(name)
-        if problem.time is None or form is None or not depends_on(form, problem.time):
-            return [self._gather(name, form)]
+
+        def total() -> sparse.csr_matrix:
+            return sum(self._gather(name, self.forms.get(name)) for name in names)
+
+        if problem.time is None or not depends_on([*map(self.forms.get, names)], problem.time):
+            return [total()]
         before = float(problem.time.value)
         for t in np.linspace(*span, 5):
             problem.set_time(t)
-            matrices.append(self._gather(name, form))
+            matrices.append(total())
         problem.set_time(before)
         return matrices
 
@@ -108,6 +115,8 @@ class _Operators:
         empty = sparse.csr_matrix((len(self._free), len(self._free)))
         if form is None:
             return empty
+        if name in self._problem.parts.nonlinear:
+            name = f"The derivative of {name} at the initial value"
         matrix: PETSc.Mat = assemble(name, form, self._problem.comm)
         starts, columns, values = matrix.getValuesCSR()
         own = sparse.csr_matrix((values, columns, starts), (len(starts) - 1, matrix.getSize()[1]))
@@ -130,10 +139,15 @@ def _report(
         "M0 is not non-negative": is_semidefinite((m0 + m0.T) / 2, mass),
         "A is not skew on the free unknowns": all(operators.cancels(a, a.T) for a in operators.A),
     }
-    uncovered = _uncovered_memory(problem)
+    uncovered = _uncovered_memory(problem, operators.forms)
     outside = [fault for fault, holds in structure.items() if not holds] + uncovered
     if len(operators.M1) > 1 or len(operators.A) > 1:
         outside.append("M1 or A depends on time, and was tested at five times only")
+    if names := ", ".join(problem.parts.nonlinear):
+        outside.append(
+            f"the problem is nonlinear in {names}. These figures are those of its linearisation at "
+            "the initial value, and the paper's theory does not cover the rest"
+        )
 
     @cache
     def gamma(rho: float) -> float:
@@ -175,10 +189,12 @@ def _report(
     return Report(rho, symmetric, nonnegative, skew, *numbers, tuple(outside))
 
 
-def _uncovered_memory(problem: Problem) -> list[str]:
+def _uncovered_memory(problem: Problem, forms: dict[str, ufl.Form]) -> list[str]:
     reasons = []
     for index, term in enumerate(problem.memory):
-        gradients = extract_type(expand_derivatives(term.form), ufl.classes.Grad)
+        gradients = extract_type(
+            expand_derivatives(forms.get(f"memory[{index}]", term.form)), ufl.classes.Grad
+        )
         if term.derivative:
             reasons.append(f"memory[{index}] stands under a time derivative")
         if any(extract_arguments(gradient) for gradient in gradients):

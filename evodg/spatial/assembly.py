@@ -1,6 +1,7 @@
 """A problem after discretisation in space: matrices, load, boundary and initial values."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 import ufl
@@ -18,9 +19,9 @@ from evodg.runtime.constants import reads
 from evodg.runtime.parallel import anywhere, together
 from evodg.spatial.boundary import BoundaryValues
 from evodg.spatial.fields import owned_size
-from evodg.spatial.forms import Inputs, compile_form, empty_regions
+from evodg.spatial.forms import Inputs, assemble, compile_form, empty_regions
 from evodg.spatial.load import Load, PointLoad
-from evodg.spatial.matrices import Multiplier, assemble, identity
+from evodg.spatial.matrices import Multiplier, identity
 from evodg.spatial.nonlinear import NonlinearForm
 from evodg.spatial.values import interpolator
 
@@ -75,7 +76,7 @@ class Assembly:
 
     def initial(self, t: float) -> Floats:
         """The owned coefficients of the initial value."""
-        values = initial_value(self.problem, t).x.array[: self.size].copy()
+        values = initial_value(self.problem, self.problem.initial, t).x.array[: self.size].copy()
         self.show(values)
         return values
 
@@ -198,14 +199,14 @@ class Assembly:
         return self._pool[slot]
 
 
-def initial_value(problem: Problem, t: float) -> fem.Function:
-    """That of a run which starts at the time t. Collective."""
+def initial_value(problem: Problem, value: Any, t: float) -> fem.Function:
+    """`value` on the space, for a run which starts at the time t. Collective."""
     function = fem.Function(problem.space)
     cells = np.arange(len(problem.space.dofmap.list), dtype=np.int32)
-    fill = interpolator("initial", function, problem.initial, cells)
+    fill = interpolator("initial", function, value, cells)
     problem.set_time(t)
     with together(problem.comm, "Evaluating initial", InputError):
-        check_signals(signals_in(problem.initial))
+        check_signals(signals_in(value))
         fill()
         if not np.isfinite(function.x.array).all():
             raise InputError("initial has values that are not finite.")

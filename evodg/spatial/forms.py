@@ -1,4 +1,4 @@
-"""Compiling forms, and watching what they read."""
+"""Compiling and assembling forms, and watching what they read."""
 
 from collections.abc import Collection, Iterable
 from typing import Any
@@ -8,11 +8,14 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.fem.petsc import assemble_matrix
+from petsc4py import PETSc
 
 from evodg.errors import InputError
 from evodg.problem.unknown import contains
 from evodg.runtime import compat
 from evodg.runtime.parallel import anywhere, together
+from evodg.spatial.matrices import distributed, local_rows
 
 
 def compile_form(name: str, form: ufl.Form, comm: MPI.Comm) -> fem.Form:
@@ -43,6 +46,17 @@ def compile_form(name: str, form: ufl.Form, comm: MPI.Comm) -> fem.Form:
                 "with different quadrature. Give them one degree, or upgrade DOLFINx."
             )
         return compiled
+
+
+def assemble(name: str, form: ufl.Form, comm: MPI.Comm) -> PETSc.Mat:
+    """The matrix of `form`, without the zeros that a mixed space stores. Collective."""
+    padded = assemble_matrix(compile_form(name, form, comm))
+    padded.assemble()
+    rows = local_rows(padded)
+    padded.destroy()
+    if anywhere(comm, not np.isfinite(rows.data).all()):
+        raise InputError(f"{name} has entries that are not finite. Check its coefficients.")
+    return distributed(rows, comm)
 
 
 def empty_regions(form: ufl.Form, comm: MPI.Comm) -> list[str]:

@@ -1,4 +1,4 @@
-"""Bilinear forms as PETSc matrices, their rows in SciPy, and their products with plain arrays."""
+"""PETSc matrices, their rows in SciPy, and their products with plain arrays."""
 
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
@@ -6,28 +6,12 @@ from typing import TypeAlias
 from mpi4py import MPI
 
 import numpy as np
-import ufl
-from dolfinx.fem.petsc import assemble_matrix
 from petsc4py import PETSc
 from scipy import sparse
 
-from evodg.errors import InputError
 from evodg.runtime.arrays import Floats, Mask
-from evodg.runtime.parallel import anywhere
-from evodg.spatial.forms import compile_form
 
 Sparse: TypeAlias = sparse.csr_matrix
-
-
-def assemble(name: str, form: ufl.Form, comm: MPI.Comm) -> PETSc.Mat:
-    """The matrix of `form`, without the zeros that a mixed space stores. Collective."""
-    padded = assemble_matrix(compile_form(name, form, comm))
-    padded.assemble()
-    rows = local_rows(padded)
-    padded.destroy()
-    if anywhere(comm, not np.isfinite(rows.data).all()):
-        raise InputError(f"{name} has entries that are not finite. Check its coefficients.")
-    return distributed(rows, comm)
 
 
 def local_rows(matrix: PETSc.Mat) -> Sparse:

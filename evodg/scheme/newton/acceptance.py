@@ -1,8 +1,8 @@
 """The measure by which the stage values of a nonlinear slab are accepted: their backward error.
 
 Each row's residual is held against that row's own terms, so no stiff row, region or large field
-hides another, in any units. A Jacobian tells how large the terms of a nonlinear form are, but it counts
-only if it was assembled at the very values that are judged.
+hides another, in any units. A Jacobian tells how large the terms of a nonlinear form are,
+but it counts only if it was assembled at the very values that are judged.
 """
 
 from dataclasses import replace

@@ -88,7 +88,7 @@ class Newton:
             # Damped steps shrink of themselves, and full ones may raise the residual for a while.
             if _is_hopeless(errors if is_damped else lengths, patience * (1 + is_damped)):
                 raise _stuck(error)
-            # An exact step gains about its own length, and the first about what the last slab's did.
+            # An exact step gains about its own length, and the first what the last slab's did.
             gain = (rate * lengths[-1] if is_current else rate) if count else self.gain
             self.gain = rate if count == 1 else self.gain
             forcing = float(np.clip(gain, *_FORCING))

@@ -111,7 +111,7 @@ def test_terms_that_cancel_inside_a_form():
     problem = point.problem(M1=(ufl.exp(point.U) - 1) * point.p * dx, F=load)
     for times in evodg.graded(1, 10, 5), Adaptive(1, tol=1e-5):
         for slab in evodg.march(problem, times, q=4):
-            assert slab.stages.T == pytest.approx(np.log1p([slab.times**4] * 2), abs=1e-14)
+            assert pytest.approx(np.log1p([slab.times**4] * 2), abs=1e-14) == slab.stages.T
 
 
 def test_an_exponential_is_damped():
