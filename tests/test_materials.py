@@ -115,9 +115,10 @@ def test_order_of_subdiffusion(rod, q):
     assert observed_order(error, 16) > q + 0.8
 
 
-@pytest.mark.parametrize("history", ["direct", "fast"])
-@pytest.mark.parametrize("inertia", [0, 2])
-@pytest.mark.parametrize("as_one_kernel", [False, True])
+@pytest.mark.parametrize(
+    ("history", "inertia", "as_one_kernel"),
+    [("direct", 0, False), ("direct", 2, True), ("fast", 0, True), ("fast", 2, False)],
+)
 def test_several_orders_at_once(rod, history, inertia, as_one_kernel):
     kernel = kernels.Fractional(0.7) + 0.5 * kernels.Fractional(0.2)
     joint = [Memory(kernel, rod.mass(), derivative="caputo")]

@@ -3,8 +3,8 @@
 import pytest
 from differential.histories import ALLOWED, examine
 
-# Whole runs with few forms to compile, and plain arrays. The last has 20,000 steps.
-SEEDS = [2, 18, 3, 5, 9, 15, 19, 27, 31, 101]
+# Whole runs with few forms to compile, and plain arrays. The last has 20,000 equal steps.
+SEEDS = [2, 18, 3, 5, 9, 15, 19, 27, 31, 201]
 
 
 @pytest.mark.parametrize("seed", SEEDS)
