@@ -212,11 +212,14 @@ def _near_rule(interval: Interval, before: float = math.inf) -> tuple[Floats, Fl
     thinnest = _THINNEST_PANEL * math.ulp(interval.start)
     room = (math.log(interval.length) - math.log(thinnest)) / math.log(4)
     levels = max(int(min(room, _LEVELS + 2 * leap, _MOST_LEVELS)), 0)
-    return _graded_gauss(levels, interval.rule.degree + _NEAR_POINTS)
+    return _graded_gauss(levels, interval.rule.degree)
 
 
 @cache
-def _graded_gauss(levels: int, count: int) -> tuple[Floats, Floats]:
+def _graded_gauss(levels: int, q: int) -> tuple[Floats, Floats]:
+    """The last panel has most of the slab, and the points of a far one."""
     edges = np.append(0.0, 4.0 ** np.arange(-levels, 1))
-    (points, weights), widths = gauss(count), np.diff(edges)[:, None]
-    return (edges[:-1, None] + widths * points).ravel(), (widths * weights).ravel()
+    rules = [gauss(q + _NEAR_POINTS)] * levels + [gauss(q + _FAR_POINTS)]
+    panels = list(zip(edges, np.diff(edges), rules, strict=False))
+    points = np.concatenate([low + width * nodes for low, width, (nodes, _) in panels])
+    return points, np.concatenate([width * weights for _, width, (_, weights) in panels])

@@ -101,7 +101,8 @@ class Stepper:
             self._remember(slab.interval, slab.stages)
         self.record.begin()
         self.assembly.show(self.initial)
-        pitfalls.warn_at_start(problem, beginning, steps.end)
+        named = {self._values.name(term): term for term in (*problem.memory, *wanted.terms)}
+        pitfalls.warn_at_start(problem, named, beginning, steps.end)
 
     @property
     def latest(self) -> Floats:
@@ -199,7 +200,7 @@ class Stepper:
         if self._estimator:
             self._estimator.restore(unnest("estimator", state), self.lengths, self.last.stages)
         if self._resolution:
-            self._resolution.restore(unnest("resolution", state), self.lengths)
+            self._resolution.restore(unnest("resolution", state), self.lengths, self.last.derived)
         self._equations.restore(unnest("solver", state), self._between)
         self.problem.set_time(self.grid[-1])
         self.assembly.show(self.latest)

@@ -1,5 +1,6 @@
 """Expressions in `unknown`, `time` and the values of memory terms, at any time of a run."""
 
+import logging
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field
@@ -12,20 +13,22 @@ from ufl.core.expr import Expr
 from evodg.errors import InputError
 from evodg.problem.conditions import Reaction
 from evodg.problem.derived import functions_in, terms_in
-from evodg.problem.memory import COLLAPSED, Memory, put
+from evodg.problem.memory import COLLAPSED, Memory, MemoryValue, put
 from evodg.problem.problem import Problem
 from evodg.problem.signals import check_signals, signals_in
 from evodg.problem.unknown import contains
 from evodg.runtime import compat
 from evodg.runtime.arguments import one_of
 from evodg.runtime.arrays import Floats
-from evodg.runtime.parallel import together
+from evodg.runtime.parallel import anywhere, together
 from evodg.spatial.expressions import CellValues
 from evodg.spatial.fields import owned_size
 from evodg.spatial.points import geometry_degree
 
 if TYPE_CHECKING:
     from evodg.scheme.slab import Slab
+
+logger = logging.getLogger(__name__)
 
 
 class Moment(NamedTuple):
@@ -49,11 +52,22 @@ class Scene:
             raise InputError(f"{name} has a Signal of t, so it needs Problem(time=t).")
         unknown = problem.unknown
         self._has_unknown = unknown is not None and contains(used, unknown)
-        if any(function.name == COLLAPSED for function in functions_in(used)):
+        functions = [f for f in functions_in(used) if not isinstance(f, MemoryValue)]
+        if any(function.name == COLLAPSED for function in functions):
             raise InputError(
                 f"{name} has a copy of a Memory's value, which does not follow the run. Take its "
                 "fields with ufl.split(term.value), without collapse()."
             )
+        for function in functions if unknown is None else ():
+            is_blank = function.function_space == problem.space and not anywhere(
+                problem.comm, function.x.array.any()
+            )
+            if is_blank and problem.comm.rank == 0:
+                logger.warning(
+                    "%s has a Function that is zero, and that the run will not change. If it "
+                    "stands for the solution, say so: Problem(..., unknown=U).",
+                    name,
+                )
 
     def at_start(self, t: float, initial: fem.Function) -> AbstractContextManager[None]:
         """Before a run's first slab, when the terms hold the values that go with `initial`."""

@@ -13,7 +13,8 @@ import numpy as np
 
 from evodg.errors import KernelError
 from evodg.runtime.arrays import Floats, State
-from evodg.runtime.parallel import from_root
+from evodg.runtime.parallel import anywhere, from_root
+from evodg.scheme.derived.fields import Derived
 from evodg.scheme.derived.values import TermValues
 from evodg.scheme.equations import SlabEquations, Trial
 from evodg.scheme.memory import MemoryTerms
@@ -129,11 +130,14 @@ class Resolution:
             "ahead_until": np.array(self._ahead_until),
         }
 
-    def restore(self, state: State, lengths: Sequence[float]) -> None:
-        """If the saved run was asked for other things, begin anew."""
+    def restore(self, state: State, lengths: Sequence[float], last: Derived) -> None:
+        """Continue after the `last` slab, or begin anew if other things were asked for then."""
         if not state or state["sizes"].shape[1:] != self._ahead.shape:
             return
-        if state["last"].shape == self._last.shape:
+        ends = [last.values[term][-1] for term in self._values.terms if term in last.values]
+        is_same = state["last"].shape == self._last.shape and len(ends) == len(self._values.terms)
+        is_same = is_same and all(map(np.array_equal, ends, state["last"]))
+        if not anywhere(self._assembly.comm, not is_same):
             self._last, self._ahead = state["last"], state["ahead"]
             self._ahead_until = float(state["ahead_until"])
             for length, sizes in zip(lengths[-len(state["sizes"]) :], state["sizes"], strict=True):

@@ -1,12 +1,14 @@
 """Warnings of memory terms, initial values and pasts that hardly do what was meant."""
 
 import logging
+from collections.abc import Mapping
 from contextlib import suppress
 
 import numpy as np
 
 from evodg.errors import KernelError
 from evodg.kernels.base import BaseKernel
+from evodg.problem.memory import Memory
 from evodg.problem.problem import Problem
 from evodg.runtime.arrays import Floats
 from evodg.runtime.parallel import anywhere
@@ -25,25 +27,27 @@ _CONSISTENT = 0.1
 _SAME = 1e-6  # Kernel values at one lag that agree to this share differ by the rounding of t − s.
 
 
-def warn_at_start(problem: Problem, beginning: Beginning, end: float) -> None:
+def warn_at_start(
+    problem: Problem, terms: Mapping[str, Memory], beginning: Beginning, end: float
+) -> None:
     """Of a past that no term can see, and of derivatives of kernels that age. Collective."""
     is_at_rest = problem.past is not None and not anywhere(problem.comm, beginning.has_moved)
     is_loaded = is_at_rest and anywhere(problem.comm, beginning.before.any())
     if problem.comm.rank:
         return
-    if is_loaded and problem.memory and all(term.counts_increments for term in problem.memory):
+    if is_loaded and terms and all(term.counts_increments for term in terms.values()):
         logger.warning(
             'The past is constant, so "inside" and "caputo" see no increment in it, and it leaves '
             "no stress. If the material was fresh before it, say so: Past(..., initial=0)."
         )
-    for index, term in enumerate(problem.memory):
+    for name, term in terms.items():
         if term.derivative not in (None, "inside") and _ages(term.kernel, beginning.origin, end):
             logger.warning(
-                'The kernel of memory[%d] is no convolution, and derivative="%s" differentiates '
+                'The kernel of %s is no convolution, and derivative="%s" differentiates '
                 "the whole integral, with the kernel's own change in time. For ∫ K(t, s) dU(s), as "
                 "in ageing, reduced time and the Caputo derivative of variable order, use "
                 'derivative="inside".',
-                *(index, term.derivative),
+                *(name, term.derivative),
             )
 
 

@@ -109,6 +109,12 @@ def test_a_value_that_no_step_resolves_warns_and_ends_no_run(caplog):
     assert caplog.text.count("do not resolve the value") == 1 and "t = 0.37" in caplog.text
 
 
+def test_a_function_that_was_not_declared_as_the_unknown_warns(caplog):
+    probes = evodg.Probes(points=[[0]], fields={"twice": 2 * fem.Function(S.space)})
+    evodg.solve(Problem(M0=S.mass(), initial=1.0), [0, 1], probes=probes)
+    assert caplog.text.count("unknown=U") == 1
+
+
 def test_refusals():
     problem, term = decay()
     z = ufl.split(term.value)[0]
