@@ -1,6 +1,7 @@
 """UFL expressions at points of cells, as each cell sees them."""
 
 import basix
+import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem

@@ -47,12 +47,13 @@ def test_a_bar_is_pulled_by_its_grip_and_held_back_by_its_clamp():
     np.testing.assert_allclose(found, np.outer([0, -5, 5], probes.times), atol=1e-12)
 
 
-def test_a_nonlinear_bar():
-    U, grip = fem.Function(S.space), Dirichlet(S.space, at(1), 2.0)
+def test_adaptive_steps_resolve_the_force_of_a_nonlinear_bar():
+    U, grip = fem.Function(S.space), Dirichlet(S.space, at(1), S.time)
     A = (U.dx(0) + U.dx(0) ** 3) * S.p.dx(0) * ufl.dx
-    problem = Problem(A=A, bcs=[Dirichlet(S.space, at(0)), grip], unknown=U)
-    force = evodg.solve(problem, [0, 1], fields={"force": Reaction(grip)}).field("force")
-    assert force == pytest.approx(10, rel=1e-9)
+    problem = Problem(A=A, bcs=[Dirichlet(S.space, at(0)), grip], unknown=U, time=S.time)
+    probes = evodg.Probes(functionals={"force": Reaction(grip)}, times=[0.33, 0.91, 1.77])
+    evodg.solve(problem, evodg.Adaptive(2, 1e-6), q=2, probes=probes)
+    np.testing.assert_allclose(probes["force"], probes.times + probes.times**3, rtol=2e-6)
 
 
 def test_the_fields_of_a_mixed_space():

@@ -11,7 +11,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from evodg.errors import KernelError
+from evodg.errors import InputError, KernelError
 from evodg.runtime.arrays import Floats, State
 from evodg.runtime.parallel import anywhere, from_root
 from evodg.scheme.derived.fields import Derived
@@ -51,7 +51,8 @@ class Resolution:
         # A reaction has all terms in it, and the data in the rows of its condition.
         unasked = [i for i, term in enumerate(problem.memory) if term not in values.terms]
         self._unasked = unasked if has_reactions else []
-        self._has_data = has_reactions and (assembly.is_varying or assembly.is_load_varying)
+        is_curved = assembly.is_varying or assembly.is_load_varying or bool(assembly.nonlinear)
+        self._has_data = has_reactions and is_curved
         terms = [*values.terms, *(problem.memory[index] for index in self._unasked)]
         self._names = [f"the value of {values.name(term)}" for term in terms]
         self._names += ["a reaction"] * self._has_data
@@ -157,7 +158,7 @@ class Resolution:
     def _from_the_right(self, trial: Trial, starts: Floats, blur: float) -> Floats | float:
         """The errors against the values in a very thin part of the slab, after a true jump."""
         interval = trial.interval
-        with suppress(KernelError):
+        with suppress(KernelError, InputError):  # A nonlinear form may not exist there.
             thin = self._steps.interval(interval.start, min(blur, interval.length))
             stages = interval.rule.basis(thin.offsets / interval.length) @ trial.stages
             return self._maxima(starts - self._at(thin, stages)[:, -1])
