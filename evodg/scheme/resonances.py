@@ -7,13 +7,11 @@ resolved, but so strong that the field rings much faster than it.
 
 import logging
 import math
-from collections.abc import Sequence
 from contextlib import suppress
 
 from mpi4py import MPI
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from evodg.errors import KernelError
 from evodg.kernels.base import BaseKernel
@@ -22,7 +20,6 @@ from evodg.kernels.poles import Poles
 from evodg.kernels.scanning.aliasing import Model, missed_ringing, spurious_growth
 from evodg.kernels.scanning.ringing import find_modes
 from evodg.kernels.transforms.modes import Modes
-from evodg.problem.memory import Memory
 from evodg.runtime.arrays import Floats
 from evodg.runtime.parallel import reduced
 from evodg.spatial.assembly import Assembly
@@ -140,29 +137,3 @@ def _model(assembly: Assembly, index: int, step: float) -> Model:
         best = best / abs(best[2]) * np.sign(best[best != 0][0])
     mass, steady, own = reduced(assembly.comm, best, MPI.MAX).tolist()
     return Model(mass, steady, own, derivative)
-
-
-_RESOLVED = 1.5  # radians in a step, for each degree. Fast growth was seen from 2 on, at q = 1.
-_SHARP = 2  # A line rings if its frequency is this many times its rate of decay.
-_FADED = 10  # After so many decay times in one step, nothing is left to alias.
-
-
-def warn_of_aliasing(
-    terms: Sequence[Memory], lengths: ArrayLike, q: int, start: float = 0.0
-) -> None:
-    """Name each term with a known pole that rings through steps of these lengths."""
-    steps, most = np.unique(lengths), _RESOLVED * max(q, 1)
-    for index, term in enumerate(terms):
-        poles = term.kernel.split_modes()[0].poles
-        aliased = [
-            pole.imag
-            for pole in poles[poles.imag > -_SHARP * poles.real]
-            if ((pole.imag * steps > most) & (-pole.real * steps < _FADED)).any()
-        ]
-        if aliased:
-            logger.warning(
-                "The steps do not resolve the resonance of memory[%d] at ω = %.3g, so the solution "
-                "may be wrong, or grow without cause. Take steps below %.2g, or a higher q, or "
-                "replace a line far above your frequencies by its static value.",
-                *(index, max(aliased), most / max(aliased)),
-            )

@@ -88,6 +88,8 @@ def whole_run(seed):
     setup = build(case, MPI.COMM_SELF)
     direct, fast = (run(setup, history=history, tol=tol) for history in ("direct", "fast"))
     messages, problem = list(dict.fromkeys(direct.messages + fast.messages)), f"tol={tol:g} {case}"
+    # Both histories alias a line alike, so that warning excuses no difference between them.
+    messages = [message for message in messages if "do not resolve the resonance" not in message]
     if direct.error or fast.error:
         return Outcome(seed, np.inf, messages, "-", problem)
     held = f"{'+'.join(sorted(set(fast.stats.history_methods)))} {fast.stats.history_vectors}"

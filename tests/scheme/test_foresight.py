@@ -78,7 +78,7 @@ def test_a_field_that_stays_smaller_than_its_load_promised_is_reported(caplog):
     solution = solve(pair(M1=stiffness, F=F), Adaptive(1.5))
     error = errors(solution, lambda t: [np.exp(14) * expit(20 * t - 14)] * 2).max()
     assert 1e-5 < error < 2 * max(stretch.error for stretch in solution.stats.unmet)
-    assert "tol is not met in a" in caplog.text
+    assert "atol={'a': 0, 'b': 0}" in caplog.text
 
 
 @pytest.mark.parametrize("through_memory", [False, True])
