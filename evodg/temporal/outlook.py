@@ -17,6 +17,7 @@ NEGLIGIBLE = 1e-13  # A smaller share of the data's peak may be all rounding, as
 _DENSITY = 25  # Samples in the longest step.
 _MOST_SAMPLES = 5000
 _ZOOMS = 24  # Halvings of the spacing around a peak that the samples do not resolve.
+_MOST_PEAKS = 12  # The sharpest are taken at a time: noise has a peak at every other sample.
 _PAUSE = 1 / 8  # A rise is over when the data do not double in this share of the run.
 _STEEPEST = 30  # The growth within a slab that starts from nothing counts as exp of this.
 
@@ -25,7 +26,7 @@ Sampler = Callable[[Floats], Floats]
 
 
 class Outlook:
-    """Samples of the data from `start` to `end`, closer around each sharp new peak."""
+    """Samples of the data from `start` to `end`, closer around each sharp peak."""
 
     def __init__(self, sample: Sampler, start: float, end: float, longest: float) -> None:
         count = min(round(_DENSITY * (end - start) / longest), _MOST_SAMPLES)
@@ -86,17 +87,17 @@ class Outlook:
 
 
 def _zoomed(sample: Sampler, times: Floats) -> tuple[Floats, Floats]:
-    """The samples, with more on both sides of each record that a neighbour is far below."""
-    samples, most = sample(times), 2 * len(times)
+    """The samples, with more on both sides of each peak that a neighbour is far below."""
+    samples = sample(times)
     for _ in range(_ZOOMS):
         levels = samples[:, 0]
         left, own, right = levels[:-2], levels[1:-1], levels[2:]
-        is_peak = (own >= np.maximum.accumulate(levels)[1:-1]) & (own >= right)
-        is_sharp = (own > 2 * np.minimum(left, right)) & (own > NEGLIGIBLE * levels.max(axis=0))
-        peaks = np.flatnonzero((is_peak & is_sharp).any(axis=1))
+        is_peak = (own >= np.maximum(left, right)) & (own > 0)
+        drops = np.divide(np.minimum(left, right), own, out=np.ones_like(own), where=is_peak)
+        drops = drops.min(axis=1)
+        peaks = np.argsort(drops, kind="stable")[: min(np.count_nonzero(drops < 0.5), _MOST_PEAKS)]
         gaps = np.union1d(peaks, peaks + 1)
-        more = np.setdiff1d((times[gaps] + times[gaps + 1]) / 2, times)
-        if not 0 < len(more) <= most - len(times):
+        if not len(more := np.setdiff1d((times[gaps] + times[gaps + 1]) / 2, times)):
             break
         times, samples = np.append(times, more), np.concatenate([samples, sample(more)])
         order = np.argsort(times)

@@ -71,6 +71,13 @@ def test_a_late_pulse_between_the_stages_is_found():
     assert meets(solution, lambda t: t + 300 * area(t), 1e-6) and not solution.stats.unmet
 
 
+def test_a_far_narrower_pulse_is_found_where_the_load_has_come_to_rest():
+    first, second = (0.03, 0.3), (1e-4, 1.7333)
+    problem = driven(lambda t: pulse(*first)(t) + pulse(*second)(t), IDENTITY, NONE)
+    solution = solve(problem, Adaptive(2, 1e-4))
+    assert meets(solution, lambda t: gathered(*first)(t) + gathered(*second)(t), 1e-4)
+
+
 def test_a_field_that_stays_smaller_than_its_load_promised_is_reported(caplog):
     """The spring stiffens as fast as the load grows."""
     stiffness = Signal(time, lambda t: 1 + np.exp(20 * t - 14)) * matrix(IDENTITY)

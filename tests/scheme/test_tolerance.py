@@ -1,5 +1,7 @@
 """With `Adaptive` each field meets the tolerance, in any units, or the run says where not."""
 
+from mpi4py import MPI  # noqa: F401  (DOLFINx can be imported only after it)
+
 import numpy as np
 import pytest
 import ufl
