@@ -6,7 +6,7 @@ python benchmarks/solver.py [acoustics] [maxwell] [drift]
 import sys
 
 import numpy as np
-from solver_runs.launch import measure, report
+from solver_runs.launch import fastest, report
 
 ACOUSTICS = {"equation": "acoustics", "cells": 46, "end": 2.0}
 
@@ -15,12 +15,6 @@ def compare(run, baseline):
     difference = np.abs(run["values"] - baseline["values"]).max() / np.abs(baseline["values"]).max()
     report("relative difference", difference)
     report("speed-up", baseline["time"] / run["time"])
-
-
-def fastest(requests, rounds):
-    """The fastest run of each request. They take turns, since a machine's speed drifts."""
-    runs = [[measure(label, **r) for label, r in requests.items()] for _ in range(rounds)]
-    return [min(own, key=lambda run: run["time"]) for own in zip(*runs, strict=True)]
 
 
 def acoustics():

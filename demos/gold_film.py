@@ -30,7 +30,7 @@ parser.add_argument("table", nargs="?", type=Path, help="n and k against the wav
 parser.add_argument("--small", action="store_true", help="run for a few seconds only")
 parser.add_argument("--output", type=Path, default=Path("results"), help="folder for the results")
 options = parser.parse_args()
-end, steps = (20e-15, 100) if options.small else (80e-15, 800)  # s
+end, steps = (20e-15, 125) if options.small else (80e-15, 800)  # s
 stem, comm = options.output / "gold_film", MPI.COMM_WORLD
 thickness = 30e-9  # m
 

@@ -11,14 +11,15 @@ from pathlib import Path
 import numpy as np
 
 
-def measure(label, ranks=1, **request):
-    """Run `run.whole_run(**request)`, print a line about it, and return its figures."""
+def measure(label, ranks=1, script=None, **request):
+    """Run `whole_run(**request)` of the script, print a line about it, and return its figures."""
     search = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     launcher = [shutil.which("mpirun", path=search), "-n", str(ranks)] if ranks > 1 else []
     with tempfile.TemporaryDirectory() as folder:
         values = Path(folder, "values.npy")
-        script = [sys.executable, Path(__file__).with_name("run.py"), json.dumps(request), values]
-        output = subprocess.run(launcher + script, stdout=subprocess.PIPE, text=True, check=True)
+        script = script or Path(__file__).with_name("run.py")
+        command = [*launcher, sys.executable, script, json.dumps(request), values]
+        output = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True)
         figures = json.loads(output.stdout.splitlines()[-1]) | {"values": np.load(values)}
     line = f"  {label:<26}{figures['time']:7.2f} s {figures['GiB']:5.2f} GiB"
     if "solver" in figures:
@@ -29,6 +30,12 @@ def measure(label, ranks=1, **request):
         )
     print(line, flush=True)
     return figures
+
+
+def fastest(requests, rounds):
+    """The fastest run of each request. They take turns, since a machine's speed drifts."""
+    runs = [[measure(label, **r) for label, r in requests.items()] for _ in range(rounds)]
+    return [min(own, key=lambda run: run["time"]) for own in zip(*runs, strict=True)]
 
 
 def report(name, value):

@@ -32,12 +32,17 @@ def whole_run(equation, cells, memory, steps, end, grading=1, solver="auto"):
     return values, figures | {"time": time.perf_counter() - start}
 
 
-if __name__ == "__main__":
+def main(whole_run, small):
+    """Serve `launch.measure`. `small(cells)` changes the request to a trivial one."""
     request, values_file = json.loads(sys.argv[1]), sys.argv[2]
     with threadpool_limits(1):
-        whole_run(**request | {"cells": 2, "steps": 2})  # This compiles the forms.
+        whole_run(**request | small(request["cells"]))  # This compiles the forms.
         values, figures = whole_run(**request)
     peak = MPI.COMM_WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
     if MPI.COMM_WORLD.rank == 0:
         np.save(values_file, values)
         print(json.dumps(figures | {"GiB": peak / (2**30 if sys.platform == "darwin" else 2**20)}))
+
+
+if __name__ == "__main__":
+    main(whole_run, small=lambda cells: {"cells": 2, "steps": 2})

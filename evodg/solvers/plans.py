@@ -26,8 +26,8 @@ SMALL = 5_000  # Up to this many unknowns, factors are so cheap that they go to 
 _SERIAL_UP_TO = {1: 2_000_000, 2: 300_000, 3: 5_000}
 # those from which ILU is faster than factors on one rank, if it converges,
 _ITERATIVE_FROM = {1: math.inf, 2: 1_000_000, 3: 20_000}
-# those from which multigrid is faster than one real factorisation,
-_MULTIGRID_FROM = {1: math.inf, 2: 2_000_000, 3: 150_000}
+# those from which multigrid is as fast as one real factorisation, for other fields and for solids,
+_MULTIGRID_FROM = {1: (math.inf, math.inf), 2: (2e6, 4e6), 3: (100_000, 350_000)}
 # and the rows whose factors take 4 GiB, with the power of the memory that they grow with.
 _FACTORS_FIT = {1: (20_000_000, 1.0), 2: (3_000_000, 0.9), 3: (300_000, 0.75)}
 _SHARE_FOR_FACTORS = 0.5  # of the memory. The rest is for the mesh, the matrices and the history,
@@ -43,11 +43,14 @@ _LEAST_PRICE, _ITERATIVE_PRICE = 30.0, 60.0
 _BASIS = (24, 64)  # The fewest vectors that are of use, and the most that repay their products.
 _FINEST = 1e-12  # Sums over a basis round too much for a smaller tol.
 # By dimension, what a real factorisation costs in new vectors, as a share of the price above,
-_REAL_PRICE = {1: 0.25, 2: 0.25, 3: 1.0}
+_REAL_PRICE = {1: 0.15, 2: 0.15, 3: 0.4}
 # and the new vectors for each stage that cost as much as a slab without a basis, if the matrix
 # stays and if it drifts.
 _WORTH = {1: (1, 3), 2: (1, 6), 3: (3, 20)}
 _WORTH_IN_CYCLES = 100
+_SAVINGS = 3  # One slab may use what so many others have not needed,
+_START = (40, 100)  # and at least what an empty basis needs for a few loads.
+_LEAD = 5  # Factors that are off by so much still gain a digit in every 2.5 vectors.
 
 
 @dataclass(frozen=True)
@@ -60,7 +63,8 @@ class Plan:
     price: float
     iterations: int
     is_direct: bool = True
-    basis: Basis | None = None  # With one, the preconditioner is that of a real matrix.
+    basis: Basis | None = None  # With one, the preconditioner is that of a real matrix,
+    lead: float = 1.0  # which is built ahead of the drift by this factor.
 
     @property
     def share(self) -> float:
@@ -108,7 +112,8 @@ def plans(operator: Operator, request: Request, structure: Structure) -> list[Pl
     pays = size > SMALL and dimension > 1 and not (structure.is_wave or is_cheap)
     if operator.system.varying or request.tol < _FINEST or not (pays or method == "reduced"):
         return plain
-    if size <= room and (is_solid or size < _MULTIGRID_FROM[dimension]):
+    is_mixed = len(layout.fields.spaces) > 1
+    if size <= room and (is_mixed or size < _MULTIGRID_FROM[dimension][is_solid]):
         return [*_reduced(_factors(layout, _DIRECT[1]), operator, request, memory), *plain]
     return [*_reduced([_multigrid(_MULTIGRID[1])], operator, request, memory), *plain]
 
@@ -119,7 +124,8 @@ def _reduced(real: list[Plan], operator: Operator, request: Request, memory: flo
     # Each vector may have a test vector.
     capacity = min(int(_SHARE_FOR_BASIS * memory / (16 * layout.size)), _BASIS[1])
     worth = _WORTH[layout.dimension][request.is_drifting] if is_direct else _WORTH_IN_CYCLES
-    basis = Basis(max(capacity, 0), worth * operator.stages)
+    worth *= operator.stages
+    basis = Basis(capacity, worth, max(_SAVINGS * worth, _START[request.is_drifting]))
     return [
         replace(
             plan,
@@ -127,6 +133,7 @@ def _reduced(real: list[Plan], operator: Operator, request: Request, memory: flo
             description=f"a reduced basis, widened by {plan.description}",
             price=plan.price * (_REAL_PRICE[layout.dimension] if is_direct else 1),
             basis=basis,
+            lead=_LEAD if is_direct and request.is_drifting else 1.0,
         )
         for plan in real * (capacity >= _BASIS[0])
     ]

@@ -162,7 +162,8 @@ class SlabSolver:
         """Keep the preconditioner for as long as that pays."""
         self._iteration = self._iteration or self._build()
         plan, renewal = self._plans[self._failures], self._renewal
-        if self._iteration.is_stale and not renewal.is_due(plan.price, is_drifting):
+        # A basis learns what stale factors miss, and needs new ones only if one slab is too dear.
+        if self._iteration.is_stale and (plan.basis or not renewal.is_due(plan.price, is_drifting)):
             with suppress(NotConverged):
                 budget = min(renewal.fresh + int(plan.price), plan.iterations)
                 values = attempt(self._iteration, budget)

@@ -16,6 +16,8 @@ _GAMG = {
     "mg_levels_ksp_max_it": 2,
     "mg_coarse_sub_pc_factor_shift_type": "nonzero",
 }
+# With its default coarsening, a scalar field's iterations grow by half for 8 times the unknowns.
+_SCALAR_GAMG = _GAMG | {"pc_gamg_aggressive_coarsening": 0}
 _BOOMERAMG = {
     "pc_type": "hypre",
     "pc_hypre_type": "boomeramg",
@@ -30,7 +32,7 @@ def cycle(matrix: PETSc.Mat, space: fem.FunctionSpace, free: Mask, lifetime: Lif
     """The cycle that suits `space`, on which `matrix` acts. Collective."""
 
     def nodal(matrix: PETSc.Mat, options: Mapping[str, Any] | None = None) -> PETSc.PC:
-        default = _BOOMERAMG if PETSc.Sys.hasExternalPackage("hypre") else _GAMG
+        default = _BOOMERAMG if PETSc.Sys.hasExternalPackage("hypre") else _SCALAR_GAMG
         inverse = lifetime.preconditioner(matrix, options or default)
         inverse.setUp()
         return inverse

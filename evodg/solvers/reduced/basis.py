@@ -1,5 +1,7 @@
 """A basis in space that all stages and slabs share, and the matrices projected on it."""
 
+import math
+
 import numpy as np
 from scipy.linalg import lapack
 
@@ -9,8 +11,6 @@ from evodg.solvers.system import NotConverged, Operator
 
 _KEPT = 0.6  # A full basis shrinks to this share, by what the solutions have used.
 _MEMORY = 0.7  # A slab's solution counts this much less for that with each later one.
-_SAVINGS = 3  # A slab may use up what so many others have not needed,
-_START = 40  # and at least what an empty basis needs for a first one.
 _NOISE = 1e-14  # What they have used less than this is rounding.
 
 
@@ -24,10 +24,10 @@ class Basis:
     The vectors are not orthogonalised: each comes from a residual that is orthogonal to the rest.
     """
 
-    def __init__(self, capacity: int, worth: int) -> None:
-        """A slab may take `worth` solves on average. Beyond that it is cheaper without a basis."""
+    def __init__(self, capacity: int, worth: int, savings: int) -> None:
+        """A slab may take `worth` iterations on average, and `savings` at most."""
         self.capacity, self.worth = capacity, worth
-        self.savings = self.credit = max(_SAVINGS * worth, _START)
+        self.savings = self.credit = savings
         self.size = self.most = 0
         self._trials: Floats = np.zeros((0, 0))
 
@@ -40,7 +40,7 @@ class Basis:
         self._trials = np.zeros((self.capacity, operator.layout.count))
         self._tests = self._trials if self._is_galerkin else np.zeros(self._trials.shape)
         # They take out the units of the equations, by which users may have multiplied them.
-        self._weights = rows / columns if self._is_galerkin else np.ones_like(rows)
+        self._weights = rows / columns
         self._matrices = np.zeros((len(operator.matrices), self.capacity, self.capacity))
         # Coordinates of earlier solutions, and in the last rows those of the one under way.
         self._used = np.zeros((operator.stages, self.capacity))
@@ -78,25 +78,41 @@ class Basis:
         self.size = min(self.size, size)
         self._used[:, self.size :] = 0.0
 
+    def tester(self, trial: Floats, test: Floats) -> Floats:
+        """What tests residuals for this pair of vectors."""
+        return self._weights * trial if self._is_galerkin else test
+
     def _tested(self, vectors: Floats) -> Floats:
-        return reduced(self._layout.comm, (self._weights * vectors) @ self._tests[: self.size].T)
+        vectors = self._weights * vectors if self._is_galerkin else vectors
+        return reduced(self._layout.comm, vectors @ self._tests[: self.size].T)
 
     def _extend(self, trial: Floats, test: Floats, residual: Floats) -> Floats:
         """Add a pair of vectors, and test `residual` in the same pass over the basis."""
         matrices, multiply, new = self._operator.matrices, self._layout.multiply, self.size
         self._tests[new], self._trials[new] = test, trial
         self.size, self.most = new + 1, max(self.most, (new + 1) * (2 - self._is_galerkin))
-        test = self._weights * self._tests[new]
+        test, comm = self.tester(trial, test), self._layout.comm
         forth = [multiply(matrix, trial).copy() for matrix in matrices]
         back = np.array([multiply.apply(matrix.multTranspose, test).copy() for matrix in matrices])
         if self._is_galerkin:
-            products = self._tested(np.vstack([*forth, back / self._weights, residual]))
+            products = self._tested(np.vstack([back / self._weights, *forth, residual]))
         else:
-            products = self._tested(np.vstack([*forth, residual]))
-            rows = reduced(self._layout.comm, back @ self._trials[: new + 1].T)
-            products = np.insert(products, len(forth), rows, axis=0)
-        columns, rows, tested = np.split(products, [len(forth), 2 * len(forth)])
+            rows = reduced(comm, back @ self._trials[: new + 1].T)
+            products = np.vstack([rows, self._tested(np.vstack([*forth, residual]))])
+        rows, columns, tested = np.split(products, [len(forth), 2 * len(forth)])
         self._matrices[:, : new + 1, new], self._matrices[:, new, : new + 1] = columns, rows
+        # With a unit diagonal, coordinates of one size count alike.
+        scale = math.sqrt(self._operator.weights @ np.abs(rows[:, new])) or 1.0
+        scale = float(from_root(comm, scale))
+        for part in (
+            self._matrices[:, new],
+            self._matrices[:, :, new],
+            tested[:, new],
+            self._trials[new],
+        ):
+            part /= scale
+        if not self._is_galerkin:
+            self._tests[new] /= scale
         return tested
 
     def _shrink(self) -> None:

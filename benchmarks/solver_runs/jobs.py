@@ -1,5 +1,6 @@
 """The jobs that users bring: each is a problem, its times, and the degree in time."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -24,9 +25,14 @@ class Job(NamedTuple):
     times: np.ndarray
     q: int
     static: ufl.Form | None = None  # the matrix of its problem in space
+    walls: Callable = lambda x: np.full(x.shape[1], True)
 
 
-def creep(cells, bulk=2.0, mixed=False, lengths=(4.0, 1.0, 1.0)):
+def clamp(x):
+    return np.isclose(x[0], 0)
+
+
+def creep(cells, bulk=2.0, mixed=False, steps=31, lengths=(4.0, 1.0, 1.0)):
     """A cantilever under a constant load at its end, on P2 or on Taylor-Hood elements."""
     domain = mesh.create_box(MPI.COMM_WORLD, [np.zeros(3), np.array(lengths)], cells)
     parts = [element("P", "tetrahedron", 2, shape=(3,)), element("P", "tetrahedron", 1)]
@@ -45,9 +51,9 @@ def creep(cells, bulk=2.0, mixed=False, lengths=(4.0, 1.0, 1.0)):
         A=elastic,
         memory=[evodg.Memory(SHEAR, shear, derivative="riemann-liouville")],
         F=-1e-4 * w[2] * ds(1),
-        bcs=[evodg.Dirichlet(space.sub(0) if mixed else space, lambda x: np.isclose(x[0], 0))],
+        bcs=[evodg.Dirichlet(space.sub(0) if mixed else space, clamp)],
     )
-    return Job(problem, np.append(0, np.logspace(-5, 5, 31)), 2, elastic + shear)
+    return Job(problem, np.append(0, np.logspace(-5, 5, steps)), 2, elastic + shear, clamp)
 
 
 def subdiffusion(cells):
@@ -65,7 +71,7 @@ def subdiffusion(cells):
     return Job(problem, evodg.graded(1, 48, 8), 4, mass + stiffness)
 
 
-def zener_wave(cells, steps, q):
+def zener_wave(cells, steps=25, q=4):
     """The velocity of a pulse in a Zener solid, on spectral elements whose mass is diagonal."""
     domain = mesh.create_unit_square(MPI.COMM_WORLD, cells, cells, mesh.CellType.quadrilateral)
     space = fem.functionspace(domain, ("Q", 4))
