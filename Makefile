@@ -22,7 +22,7 @@ test: $(VENV)/.dev
 	$(PY) -m pytest -n $(WORKERS) --dist loadfile $(ARGS)
 
 # Random problems against a plain SciPy solve. COUNT=1 FIRST=17 runs one seed again.
-KINDS ?= soak adaptive histories
+KINDS ?= soak adaptive histories nonlinear
 COUNT ?= 1000
 FIRST ?= 0
 soak: $(VENV)/.dev

@@ -1,9 +1,9 @@
 """A plane burst of ultrasound steepens in tissue: Westervelt's equation with power-law absorption.
 
-    ∂t (κ p - β κ² p²) + η κ D^y p + ∂x v = 0,    ρ ∂t v + ∂x p = 0,    κ = 1 / (ρ c²)
+    ∂t (κ p - β κ² p²) + ∂x v = 0,    ρ ∂t v + ∂x (p + η D^(y-1) p) = 0,    κ = 1 / (ρ c²)
 
 The crests travel faster than the troughs, and feed the harmonics. The loss, with Caputo's
-derivative D^y, absorbs as the power y of the frequency. All is in SI units.
+derivative D, absorbs as the power y of the frequency. All is in SI units.
 
     mpirun -n 2 python demos/steepening_ultrasound.py
 """
@@ -31,14 +31,14 @@ depth, cells, steps = (1, 4, 4) if options.small else (16, 10, 16)
 stem, comm = options.output / "steepening_ultrasound", MPI.COMM_WORLD
 
 density, c, beta = 1050.0, 1580.0, 4.4
-frequency, amplitude, absorption, y = 1e6, 5e6, 6.0, 0.9  # 6 Np/m is 0.5 dB/cm
+frequency, amplitude, absorption, y = 1e6, 6e6, 8.6, 1.5  # 8.6 Np/m is 0.75 dB/cm
 kappa, omega, wavelength = 1 / (density * c**2), 2 * np.pi * frequency, c / frequency
-eta = 2 * c * absorption / (omega**y * np.sin(np.pi * y / 2))
+eta = 2 * c * absorption / (omega**y * np.sin(np.pi * (y - 1) / 2))
 
 line = mesh.create_interval(comm, cells * (depth + 1), [0, (depth + 1) * wavelength])
 wave = systems.grad(line, degree=4, flux="discontinuous")
 U, t = fem.Function(wave.space), fem.Constant(line, 0.0)
-(p, _), (phi, _) = ufl.split(U), wave.test
+(p, _), (phi, w) = ufl.split(U), wave.test
 
 
 def burst(t):
@@ -50,7 +50,7 @@ problem = evodg.Problem(
     M0=wave.mass(kappa, density) - beta * kappa**2 * p**2 * phi * dx,
     M1=wave.impedance(density * c),
     A=wave.A,
-    memory=[evodg.Memory(eta * kernels.Fractional(1 - y), wave.mass(kappa, 0), "caputo")],
+    memory=[evodg.Memory(eta * kernels.Fractional(2 - y), p.dx(0) * w * dx, "caputo")],
     bcs=[evodg.Dirichlet(wave.space.sub(0), lambda x: np.isclose(x[0], 0), evodg.Signal(t, burst))],
     time=t,
     names=["pressure", "velocity"],

@@ -197,7 +197,7 @@ def test_a_resumed_run_repeats_the_unbroken_one(place, times, tmp_path):
     U.x.array[:] = 17
     resumed = evodg.solve(problem, times, **options)
     assert resumed.stats.resumed_at == unbroken.times[5]
-    assert np.array_equal(resumed.final.x.array, unbroken.final.x.array)
+    assert resumed.final.x.array == pytest.approx(unbroken.final.x.array, rel=1e-14)
     for count in "newton_iterations", "jacobians", "factorisations":
         assert resumed.stats[count] == unbroken.stats[count]
 

@@ -5,10 +5,14 @@ Newton's method finds these just as well. So a root that shows such growth is fo
 slabs that lengthen from nearly nothing. That branch ends in a fold before any blow-up.
 """
 
+from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
+from petsc4py import PETSc
+from scipy import linalg
 
+from evodg.errors import SolverError
 from evodg.runtime.arrays import Floats
 from evodg.runtime.parallel import from_root, reduced
 from evodg.scheme.newton.iteration import Diverged, Newton
@@ -16,6 +20,7 @@ from evodg.scheme.newton.residual import Iterate, Residual
 
 # At a fold the jump is 0.3 / (q + 1) of the slab's change or more, and a growth rate is 1 or more.
 _RESOLVED, _SAFE_GROWTH = 0.1, 0.25
+_INFINITE = 1e12  # A larger rate belongs to a field without a time derivative.
 _TRIFLE = 1e-8  # A change by this share of the terms of the equations may be rounding.
 _SHARES = 8.0 ** -np.arange(1, 13)  # of the slab, among which the branch is taken up.
 _NEAR = 0.6  # Roots that differ by less than this share of the change so far are on one branch.
@@ -50,8 +55,8 @@ def follow(newton: Newton, residual: Residual) -> Iterate:
             if is_near or not is_doubtful(newton, slab, trial):
                 share, root, reach, factor = longer, trial, further, min(factor**1.5, 8.0)
                 continue
-        except Diverged as error:
-            cause = f", beyond which {error}"
+        except SolverError as error:
+            cause = f", beyond which {error}" if isinstance(error, Diverged) else cause
         factor = (longer / share) ** 0.5
         if factor < _FOLD:
             raise Diverged(f"its equations lose their solution after {share:.0%} of it{cause}")
@@ -62,51 +67,60 @@ def _taken_up(newton: Newton, residual: Residual, start: Floats) -> tuple[float,
     """The longest share of the slab whose root is beyond doubt, and that root."""
     for share in _SHARES[:-1]:
         slab = residual.shortened(share)
-        with suppress(Diverged):
+        with suppress(SolverError):
             if not is_doubtful(newton, slab, root := newton(slab, start, patience=_PATIENCE)):
                 return share, root
     return _SHARES[-1], newton(residual.shortened(_SHARES[-1]), start, is_damped=True)
 
 
 def _grows(newton: Newton, residual: Residual, root: Iterate, change: Floats) -> bool:
-    """Whether the terms that drive `change` count against those that hold the solution in place.
+    """Whether, at some stage, the other terms drive `change` against those that hold U in place.
 
-    These are Rayleigh quotients, with the Jacobians and with the secant: for all fields together,
-    and for each alone, which no choice of units can hide.
+    The equations are projected on the change of each component, with their Jacobians and with their
+    secants. The eigenvalues of that are rates of growth times the step, in any units.
     """
     assembly, layout, terms = residual.assembly, newton.scales.layout, residual.terms
-    holding = max(term.order for term in terms.values())
-    fields = [layout.fields.innermost == i for i in range(len(layout.fields.spaces))]
-    matrices = [(name, [matrix] * len(change)) for name, matrix in assembly.linear.items()]
-    matrices += [("M1", [*residual.linear.varying])] if residual.linear.varying else []
+    holding, components = max(term.order for term in terms.values()), layout.components
 
-    def work(name: str, direction: Floats, vectors: Floats) -> Floats:
-        """That of the holding terms and of the others, for each stage."""
-        is_holding = terms[name].order == holding
-        moduli = np.abs(np.linalg.eigvals(terms[name].coupling))
-        factor = np.copysign(
-            moduli.min() if is_holding else moduli.max(), terms[name].coupling.trace()
-        )
-        return np.outer([is_holding, not is_holding], factor * (direction * vectors).sum(axis=1))
+    def projected(name: str, vectors: Floats) -> Floats:
+        """As [whether the term drives, stage, component], with one number for its coupling."""
+        coupling, holds = terms[name].coupling, terms[name].order == holding
+        moduli = np.abs(np.linalg.eigvals(coupling))
+        factor = np.copysign(moduli.min() if holds else moduli.max(), coupling.trace())
+        return np.multiply.outer([holds, not holds], factor * (change * vectors) @ components.T)
 
-    def tangent(direction: Floats, own: list) -> Floats:
-        total = np.zeros((2, len(direction)))
-        for name, stages in own:
-            products = [
-                layout.multiply(m, d).copy() for m, d in zip(stages, direction, strict=True)
-            ]
-            total += work(name, direction, np.array(products))
-        return total
+    def slopes(name: str, matrices: Sequence[PETSc.Mat]) -> Floats:
+        """The same, with a last axis for the component that it acts on."""
+        pairs = list(zip(matrices, change, strict=True))
+        products = ([layout.multiply(m, own * d).copy() for m, d in pairs] for own in components)
+        return np.stack([projected(name, np.array(each)) for each in products], axis=-1)
 
-    start, times = np.tile(residual.before, (len(change), 1)), residual.interval.data_times
-    start = np.where(layout.constrained, root.values, start)
-    secant = tangent(change, matrices)
+    start = np.where(layout.constrained, root.values, residual.before)
+    tangents, gaps = np.zeros((2, 2, len(change), len(components), len(components)))
+    for name, matrix in assembly.linear.items():
+        tangents += slopes(name, [matrix] * len(change))
+    if residual.linear.varying:
+        tangents += slopes("M1", residual.linear.varying)
     for name, form in assembly.nonlinear.items():
-        secant += work(name, change, root.vectors[name] - form(start, times))
-    matrices += newton.jacobians.matrices.items()
-    directions = [change, *(change * field for field in fields if len(fields) > 1)]
-    works = [secant, *(tangent(direction, matrices) for direction in directions)]
-    holds, others = reduced(layout.comm, works).transpose(1, 0, 2)
+        tangent = slopes(name, newton.jacobians.matrices[name])
+        secant = projected(name, root.vectors[name] - form(start, residual.interval.data_times))
+        tangents += tangent
+        gaps += np.nan_to_num(secant - tangent.sum(axis=-1))[..., None] * np.eye(len(components))
+    both = reduced(layout.comm, [tangents, tangents + gaps])
     # A form such as U − U² under ∂t has a second root too, where its slope has turned.
-    has_turned = holding > 0 and (np.sign(holds[0]) * holds[1] < 0).any()
-    return bool(has_turned or (-others * np.sign(holds) > _SAFE_GROWTH * np.abs(holds)).any())
+    signs = np.sign(np.diagonal(both[:, 0], axis1=-2, axis2=-1))
+    if holding > 0 and (signs[0] * signs[1] < 0).any():
+        return True
+    pencils = (pair for holds, drives in both for pair in zip(holds, drives, strict=True))
+    return any(_growth(*pencil) > _SAFE_GROWTH for pencil in pencils)
+
+
+def _growth(holds: Floats, drives: Floats) -> float:
+    """The largest real part of a finite λ for which λ `holds` + `drives` is singular."""
+    rows = (np.abs(holds) + np.abs(drives)).max(axis=1)
+    if not np.isfinite(rows).all():
+        return np.inf
+    moved = np.flatnonzero(rows)
+    holds, drives = (matrix[moved][:, moved] / rows[moved, None] for matrix in (holds, drives))
+    rates = linalg.eigvals(-drives, holds) if len(moved) else np.zeros(0)
+    return float(rates[np.abs(rates) < _INFINITE].real.max(initial=0.0))

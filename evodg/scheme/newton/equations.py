@@ -125,20 +125,18 @@ class NonlinearEquations(SlabEquations):
 
     def _root(self, residual: Residual, guess: Floats) -> Iterate:
         """By full steps from `guess`, by damped ones from U(a−), or along ever longer slabs."""
-        newton, failure = self._newton, None
+        newton, failure = self._newton, SolverError()
         for start, is_damped in ((guess, False), (np.tile(residual.before, (len(guess), 1)), True)):
             try:
                 root = newton(residual, start, is_damped)
-            except Diverged as error:
+            except SolverError as error:
                 failure = error
                 continue
-            if not is_doubtful(newton, residual, root):
-                return root
-            return follow(newton, residual)
+            return follow(newton, residual) if is_doubtful(newton, residual, root) else root
         if any(term.order for term in residual.terms.values()):
             with suppress(SolverError):
                 return follow(newton, residual)
-        raise Diverged(str(failure))
+        raise failure
 
     def _watch(self, trial: Trial, rhs: Floats) -> None:
         """Let the solver estimate what rounding does to the stages, which solve for this `rhs`."""

@@ -50,6 +50,18 @@ def test_adaptive_steps_stop_at_a_blow_up():
     assert all((slab.stages > 0).all() for slab in slabs)
 
 
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_a_blow_up_through_another_field(unit):
+    """u″ = 6 u² has u = 1 / (1 − t)². The units of its rate must not hide that."""
+    pair = Wave(1)
+    U, size = fem.Function(pair.space), fem.Constant(pair.mesh, unit)
+    F = U[1] / size * pair.p * dx + 6 * size * U[0] ** 2 * pair.w * dx
+    problem = evodg.Problem(unknown=U, M0=pair.mass(), F=F, initial=[1, 2 * unit])
+    for q in 0, 1, 2:
+        with pytest.raises(SolverError, match="blows up"):
+            final(problem, [0, 2], q=q)
+
+
 def test_a_blow_up_through_memory_alone():
     """u = 1 + ∫ u² ds."""
     memory = Memory(kernels.Prony([], [], constant=1.0), point.cubic(second=-1))
