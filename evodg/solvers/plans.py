@@ -46,7 +46,7 @@ _FINEST = 1e-12  # Sums over a basis round too much for a smaller tol.
 _REAL_PRICE = {1: 0.15, 2: 0.15, 3: 0.4}
 # and the new vectors for each stage that cost as much as a slab without a basis, if the matrix
 # stays and if it drifts.
-_WORTH = {1: (1, 3), 2: (1, 6), 3: (3, 20)}
+_WORTH = {1: (1, 3), 2: (1, 6), 3: (1, 20)}
 _WORTH_IN_CYCLES = 100
 _SAVINGS = 3  # One slab may use what so many others have not needed,
 _START = (40, 100)  # and at least what an empty basis needs for a few loads.

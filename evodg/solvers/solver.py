@@ -154,7 +154,7 @@ class SlabSolver:
                     raise Singular(singular) if singular else error from None
                 self._say("gives up its plan on %s: %s", _slab(system), str(error))
             if basis := self._plans[self._failures].basis:
-                basis.clear()
+                basis.retire()
             self._turn_to(self._failures + 1)
             self._failed_step = step
 

@@ -13,6 +13,8 @@ from evodg import kernels
 from evodg.solvers.plans import plans
 
 UNIFORM = np.linspace(0, 0.5, 7)
+DECADES = np.append(0, np.logspace(-3, 3, 13))
+SHEAR = kernels.Prony([0.7, 0.2, 0.075], [0.01, 1.0, 100.0], constant=0.025)
 SINGULAR_KERNELS = (kernels.PowerLaw(0.75), kernels.PowerLaw(0.5))
 
 
@@ -89,6 +91,36 @@ def diffusion(domain, *, mass=1, stiffness=1, shape=(), memory=None, walls=True)
         memory=[evodg.Memory(memory, form(0, 1))] if memory else [],
         bcs=[evodg.Dirichlet(space)] if walls else [],
         initial=bump,
+    )
+
+
+def relaxing(domain, *, bulk=2.0, unit=1.0, length=1.0, speed=0.0, kernel=SHEAR):
+    """A plate that is clamped on its left, under a weight whose centre may move."""
+    space = fem.functionspace(domain, ("P", 1, (2,)))
+    u, w = ufl.TrialFunction(space), ufl.TestFunction(space)
+    t, x = fem.Constant(domain, 0.0), ufl.SpatialCoordinate(domain)
+    bulk, unit, length, speed = (fem.Constant(domain, c) for c in (bulk, unit, length, speed))
+    shear = unit * inner(ufl.sym(ufl.grad(u)), ufl.sym(ufl.grad(w))) * dx
+    return evodg.Problem(
+        A=unit * bulk * ufl.div(u) * ufl.div(w) * dx,
+        memory=[evodg.Memory(kernel, shear, derivative="riemann-liouville")],
+        F=unit * length * ufl.cos(20 * x[0] * x[1] * speed * t) * w[1] * dx,
+        time=t,
+        bcs=[evodg.Dirichlet(space, lambda x: np.isclose(x[0], 0))],
+    )
+
+
+def rotational(family, degree, domain, *, jump=1.0, walls=True):
+    """Diffusion by curl curl or grad div, with coefficients that jump across two planes."""
+    space = fem.functionspace(domain, (family, degree))
+    u, w, x = ufl.TrialFunction(space), ufl.TestFunction(space), ufl.SpatialCoordinate(domain)
+    derivative = ufl.div if family == "RT" else ufl.curl
+    a, b = (ufl.conditional(x[i] > 0.5, fem.Constant(domain, jump), 1) for i in (0, 1))
+    return evodg.Problem(
+        M0=a * inner(u, w) * dx,
+        A=b * inner(derivative(u), derivative(w)) * dx,
+        bcs=[evodg.Dirichlet(space)] if walls else [],
+        initial=lambda x: np.sin(3 * x[: domain.geometry.dim][::-1] + x[0]),
     )
 
 

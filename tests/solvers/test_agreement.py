@@ -20,10 +20,12 @@ from solvers.cases import (
     fields,
     first_order,
     only_multigrid,
+    rotational,
     square,
 )
 
 import evodg
+from evodg.runtime import compat
 from evodg.solvers.preconditioners.substitution import LevelledFactors
 from evodg.solvers.solver import SlabSolver
 from evodg.solvers.system import StageSystem
@@ -139,6 +141,32 @@ def test_multigrid_is_right_and_indifferent_to_the_mesh(make, monkeypatch):
     coarse, fine = (evodg.solve(make(n), UNIFORM[:3], q=2, solver="iterative") for n in (1, 2))
     assert distance(coarse, expected) < 1e-10
     assert fine.stats.iterations < 1.6 * coarse.stats.iterations
+
+
+@pytest.mark.parametrize(
+    ("family", "degree", "dimension", "options"),
+    [
+        ("N1curl", 2, 3, {"jump": 1e3}),
+        ("RT", 2, 2, {"jump": 1e3}),
+        pytest.param(
+            *("RT", 1, 3, {"walls": False}),
+            marks=pytest.mark.skipif(not compat.discrete_curl, reason="no discrete curl"),
+        ),
+    ],
+)
+def test_curl_and_div_have_multigrid(family, degree, dimension, options, monkeypatch):
+    def run(cells, solver):
+        cube = mesh.create_unit_cube(MPI.COMM_WORLD, *[cells] * 3)
+        domain = cube if dimension == 3 else square(4 * cells)
+        return evodg.solve(
+            rotational(family, degree, domain, **options), [0, 1], q=0, solver=solver
+        )
+
+    expected = run(3, "block")
+    monkeypatch.setattr("evodg.solvers.solver.plans", only_multigrid)
+    coarse, fine = run(3, "iterative"), run(6, "iterative")
+    assert distance(coarse, expected) < 1e-9
+    assert fine.stats.iterations < min(1.5 * coarse.stats.iterations, 50)
 
 
 @pytest.mark.parametrize(

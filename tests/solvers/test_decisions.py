@@ -1,16 +1,20 @@
 """What the solver chooses, when it renews its factors, and that a resumed run chooses alike."""
 
+import dataclasses
 import logging
 
 import numpy as np
 import pytest
 from solvers.cases import (
+    DECADES,
+    SHEAR,
     SINGULAR_KERNELS,
     UNIFORM,
     diffusion,
     distance,
     example_one,
     first_order,
+    relaxing,
     square,
 )
 
@@ -51,6 +55,31 @@ def test_long_steps_go_to_multigrid_without_a_trial_of_ilu(monkeypatch, caplog):
     solution = solve(problem, UNIFORM[:3])
     assert "multigrid" in caplog.text and "gives up" not in caplog.text
     assert distance(solution, solve(problem, UNIFORM[:3], solver="block")) < 1e-10
+
+
+@pytest.mark.parametrize(
+    ("make", "times", "first"),
+    [
+        (lambda: relaxing(square(50)), DECADES[:4], "a reduced basis"),
+        (lambda: diffusion(square(72)), DECADES[:4], "a reduced basis"),
+        (lambda: diffusion(square(72)), UNIFORM[:3], "serial factors"),
+        (lambda: first_order(36), DECADES[:4], "serial factors"),
+        (lambda: diffusion(square(72), stiffness=0, memory=SHEAR), DECADES[:4], "serial factors"),
+    ],
+    ids=["creep", "heat", "heat on equal steps", "wave", "wave by memory"],
+)
+def test_a_basis_is_tried_only_where_it_pays(make, times, first, caplog):
+    caplog.set_level(logging.INFO, "evodg")
+    solve(make(), times)
+    assert f"in space: {first}" in caplog.messages[0]
+    assert "gives up" not in caplog.text
+
+
+@pytest.mark.parametrize("q", [1, 2, 4])
+def test_mass_and_memory_in_the_stiffness_decouple_exactly(q):
+    problem = diffusion(square(12), stiffness=0, memory=SHEAR)
+    problem = dataclasses.replace(problem, A=None)
+    assert evodg.solve(problem, np.linspace(0, 1, 11), q=q).stats.iterations <= 12
 
 
 def test_the_default_turns_to_the_block_system_where_stages_do_not_decouple():

@@ -9,12 +9,15 @@ import pytest
 from launch import mpirun
 from solvers.cases import (
     CASES,
+    DECADES,
     UNIFORM,
     diffusion,
     distance,
     first_order,
     lengths,
     only_multigrid,
+    relaxing,
+    rotational,
     square,
 )
 
@@ -22,7 +25,7 @@ import evodg
 import evodg.solvers.solver
 from evodg.errors import InputError, SolverError
 
-SOLVERS = ("block", "decoupled", "iterative")
+SOLVERS = ("block", "decoupled", "iterative", "reduced")
 
 
 @pytest.mark.parametrize(("ranks", "check"), [(2, "paths"), (3, "empty_rank")])
@@ -64,10 +67,16 @@ def paths():
     with pytest.raises(InputError, match="petsc_options"):
         evodg.solve(first_order(), UNIFORM, petsc_options={"pc_type": "none such"})
 
-    problem = first_order(mass=(1, 0), damping=(0, 1))
-    block = evodg.solve(problem, UNIFORM[:2], q=2, solver="block")
+    creep = relaxing(square(8))
+    block, basis = (evodg.solve(creep, DECADES, solver=s) for s in ("block", "reduced"))
+    assert basis.stats.solver == "reduced"
+    assert distance(basis, block) < 1e-9
+
+    problems = first_order(mass=(1, 0), damping=(0, 1)), rotational("RT", 1, square(8))
+    blocks = [evodg.solve(problem, UNIFORM[:2], q=2, solver="block") for problem in problems]
     evodg.solvers.solver.plans = only_multigrid
-    assert distance(evodg.solve(problem, UNIFORM[:2], q=2, solver="iterative"), block) < 1e-10
+    for problem, block in zip(problems, blocks, strict=True):
+        assert distance(evodg.solve(problem, UNIFORM[:2], q=2, solver="iterative"), block) < 1e-10
 
 
 def empty_rank():

@@ -1,7 +1,5 @@
 """A basis in space that all stages and slabs share, and the matrices projected on it."""
 
-import math
-
 import numpy as np
 from scipy.linalg import lapack
 
@@ -28,7 +26,7 @@ class Basis:
         """A slab may take `worth` iterations on average, and `savings` at most."""
         self.capacity, self.worth = capacity, worth
         self.savings = self.credit = savings
-        self.size = self.most = 0
+        self.size = self.most = self.slabs = 0
         self._trials: Floats = np.zeros((0, 0))
 
     def attach(self, operator: Operator, rows: Floats, columns: Floats) -> None:
@@ -45,15 +43,16 @@ class Basis:
         # Coordinates of earlier solutions, and in the last rows those of the one under way.
         self._used = np.zeros((operator.stages, self.capacity))
 
-    def clear(self) -> None:
+    def retire(self) -> None:
+        """Free the vectors. A basis that has been of use does not start again."""
+        self.credit = 0 if self.most else self.credit
         self.size, self._trials = 0, np.zeros((0, 0))
         self._tests = self._trials
 
     def begin_slab(self) -> None:
         """The corrections from here on add up to a new solution."""
-        stages, used = self._operator.stages, self._used
-        if largest := np.abs(used[-stages:]).max():
-            used[-stages:] /= largest
+        stages, used, self.slabs = self._operator.stages, self._used, self.slabs + 1
+        used[-stages:] /= self._latest()
         used = np.linalg.qr(used, "r") if len(used) > 2 * self.capacity else used
         self._used = np.vstack([_MEMORY * used, np.zeros((stages, self.capacity))])
 
@@ -65,13 +64,17 @@ class Basis:
         size, stages = self.size, len(residual)
         if not size:
             return np.zeros_like(residual)
-        terms = np.tensordot(self._operator.couplings, self._matrices[:, :size, :size], (0, 0))
+        # Terms may have changed by many orders since a vector joined, and pivoting needs one scale.
+        lengths = self._lengths()
+        scaled = self._matrices[:, :size, :size] / np.outer(lengths, lengths)
+        terms = np.tensordot(self._operator.couplings, scaled, (0, 0))
         matrix = terms.transpose(0, 2, 1, 3).reshape(stages * size, -1)
-        coordinates = from_root(self._layout.comm, lapack.dgesv(matrix, tested.ravel())[2])
-        if not np.isfinite(coordinates).all():
+        *_, solution, zero_pivot = lapack.dgesv(matrix, (tested / lengths).ravel())
+        own = solution.reshape(stages, size) / lengths * (np.nan if zero_pivot else 1)
+        if not np.isfinite(coordinates := from_root(self._layout.comm, own)).all():
             raise NotConverged("the system is singular on the basis")
-        self._used[-stages:, :size] += coordinates.reshape(stages, size)
-        return coordinates.reshape(stages, size) @ self._trials[:size]
+        self._used[-stages:, :size] += coordinates
+        return coordinates @ self._trials[:size]
 
     def truncate(self, size: int) -> None:
         """Forget the newest vectors."""
@@ -101,31 +104,31 @@ class Basis:
             products = np.vstack([rows, self._tested(np.vstack([*forth, residual]))])
         rows, columns, tested = np.split(products, [len(forth), 2 * len(forth)])
         self._matrices[:, : new + 1, new], self._matrices[:, new, : new + 1] = columns, rows
-        # With a unit diagonal, coordinates of one size count alike.
-        scale = math.sqrt(self._operator.weights @ np.abs(rows[:, new])) or 1.0
-        scale = float(from_root(comm, scale))
-        for part in (
-            self._matrices[:, new],
-            self._matrices[:, :, new],
-            tested[:, new],
-            self._trials[new],
-        ):
-            part /= scale
-        if not self._is_galerkin:
-            self._tests[new] /= scale
         return tested
+
+    def _lengths(self) -> Floats:
+        """Those of the vectors, in the energy of the present system."""
+        diagonals = self._matrices.diagonal(axis1=1, axis2=2)[:, : self.size]
+        squares = self._operator.weights @ np.abs(diagonals)
+        return np.sqrt(squares + (squares == 0))
+
+    def _latest(self) -> float:
+        """The size of the latest solution, against which that counts as the others do."""
+        latest = self._used[-self._operator.stages :, : self.size] * self._lengths()
+        return float(np.abs(latest).max(initial=0.0)) or 1.0
 
     def _shrink(self) -> None:
         """Keep the directions that the solutions have used most: their principal components."""
-        stages, used = self._operator.stages, self._used.copy()
-        used[-stages:] /= np.abs(used[-stages:]).max() or 1.0
+        lengths = from_root(self._layout.comm, self._lengths())
+        used = self._used * lengths
+        used[-self._operator.stages :] /= self._latest()
         _, amounts, directions = np.linalg.svd(used, full_matrices=False)
         amounts, directions = (from_root(self._layout.comm, x) for x in (amounts, directions))
         kept = directions[amounts > _NOISE * amounts[0]][: int(_KEPT * self.capacity)]
-        self.size = size = len(kept)
+        size, mixture = len(kept), kept / lengths
         for vectors in [self._trials] if self._is_galerkin else [self._trials, self._tests]:
             for part in np.array_split(vectors, 16, axis=1):  # No second basis need fit.
-                part[:size] = kept @ part
-        self._matrices[:, :size, :size] = kept @ self._matrices @ kept.T
-        self._used[:, :size] = self._used @ kept.T
+                part[:size] = mixture @ part
+        self._matrices[:, :size, :size] = mixture @ self._matrices @ mixture.T
+        self._used[:, :size] = self._used * lengths @ kept.T
         self.truncate(size)

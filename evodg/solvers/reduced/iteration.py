@@ -1,5 +1,6 @@
 """Correct a slab in the basis, and widen the basis, until the values are accepted."""
 
+import itertools
 import math
 
 import numpy as np
@@ -18,11 +19,13 @@ from evodg.solvers.system import NotConverged, Operator
 _UNPAID = "the solutions do not stay in a small space"
 _BACKWARD = 0.1  # The share of `tol` by which it may perturb a row. Sums over a basis round more.
 _ROUGHEST = 0.03  # The accuracy of estimates, whose digits would fill the basis with noise.
+_ADDING = 20  # Errors add up, so after so many slabs each has an ever smaller share of `tol`.
 _GAIN = 0.8  # A step that leaves more of the least error so far has stalled,
 _STALLS = 3  # and after so many in a row the error is that of rounding.
 # Once no row has more than the first share of what a loud one is allowed, only faint ones fail.
 # Rows below the second share of their own allowance must then not distract from these.
 _FAINT, _MASKED = 0.01, 0.1
+_FAINT_STEPS = 20  # What a faint region adds to the basis serves no other slab.
 _STALE = 10  # Up to this drift, a new real matrix would be no better.
 _SUSPECT = 1e3  # Beyond this one, it may know nothing of the system's weakest modes.
 
@@ -50,26 +53,34 @@ class ReducedIteration:
     def refine(self, rhs: Floats, values: Floats, tol: float, budget: int, slack: float) -> None:
         """Overwrite the free `values` with accepted ones, within `budget` iterations."""
         basis, known, self.count = self._basis, self._basis.size, 0
+        if self._real.drift > _SUSPECT:
+            raise NotConverged("its real matrix is out of date")
         credit = min(basis.credit + basis.worth, basis.savings)
         self._real.follow()
         basis.begin_slab()
         values *= self._layout.constrained  # A guess would bring noise that is not in the basis.
+        goal = _ROUGHEST if slack > 1 else tol * min(_ADDING / basis.slabs, 1)
         try:
-            self._iterate(rhs, values, min(tol * slack, _ROUGHEST), min(budget, credit))
+            self._iterate(rhs, values, _BACKWARD * max(tol, goal), goal, min(budget, credit))
         finally:
             basis.credit = credit - self.count
         if slack > 1:
             basis.truncate(known)
 
-    def _iterate(self, rhs: Floats, values: Floats, tol: float, budget: int) -> None:
+    def _iterate(
+        self, rhs: Floats, values: Floats, backward: float, goal: float, budget: int
+    ) -> None:
         operator, basis, layout = self._operator, self._basis, self._layout
         residual = rhs - operator(values) if anywhere(layout.comm, values.any()) else rhs
-        new, least, stalls, useful, backward = None, math.inf, 0, basis.size, _BACKWARD * tol
+        new, least, stalls, useful = None, math.inf, 0, basis.size
+        faint_steps = itertools.count()
         while self.count < budget:
             values += basis.correction(residual, new)
             residual, excess = measure(operator, rhs, values, 0.0, None, backward)
             if excess > 1 and self._is_faint(residual, values, backward):
                 residual[np.abs(residual) <= _MASKED * backward * operator.gross(values)] = 0.0
+                if next(faint_steps) == _FAINT_STEPS:
+                    raise SolverError("a basis does not reach the solution's faint regions")
             main, size = self._main_direction(residual)
             if not size and excess <= 1:
                 return
@@ -82,7 +93,7 @@ class ReducedIteration:
             error = (errors * reciprocal(layout.field_sizes(values))).max()
             stalls, useful = (0, basis.size) if error < _GAIN * least else (stalls + 1, useful)
             least = min(least, error)
-            if error <= tol or stalls == _STALLS:
+            if error <= goal or stalls == _STALLS:
                 return basis.truncate(useful)
         raise NotConverged(_UNPAID)
 
@@ -111,8 +122,6 @@ class ReducedIteration:
     def response(self, residual: Floats) -> tuple[Floats, bool]:
         """As `Iteration.response`, for the real matrix."""
         sizes = residual.max(axis=0) * self._layout.free
-        if self._real.drift > _SUSPECT:
-            return self._real.iteration.response(sizes[None])
         rhs = sizes * np.sign(self._real.solve(sizes * self._layout.noise(1)[0])[0])
         return np.abs(self._lengthened(rhs, self._real.solve(rhs)[0])), True
 
