@@ -5,7 +5,7 @@ from functools import cache
 from mpi4py import MPI
 
 import pytest
-from differential import soak
+from differential import heredity, soak
 from differential.cases import SIZES, draw
 from differential.comparison import TOLERANCE, examine
 from differential.families import FAMILIES
@@ -57,5 +57,7 @@ def test_these_seeds_cover_the_generator():
     assert {case.q for case in cases} == set(range(5))
     assert {case.signal for case in cases} == {None, "function", "spline"}
     assert any(case.sources for case in cases) and any(case.pins for case in cases)
+    drawn = list(filter(None, map(heredity.draw, cases)))
+    assert any(own.ages for own in drawn) and {own.fresh for own in drawn if own.past} == {0, 1}
     assert {term.kind for term in terms} == KERNELS.keys()
     assert {term.derivative for term in terms} == {None, "caputo", "riemann-liouville"}
