@@ -1,4 +1,4 @@
-"""A plate of two materials that swings between two supports. Prints what must not depend on ranks."""
+"""A plate of two materials swings between supports. Prints what must not depend on the ranks."""
 
 import json
 import sys

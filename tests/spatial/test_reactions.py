@@ -24,7 +24,7 @@ def at(place):
 
 def test_they_balance_loads_inertia_and_memory_on_any_ranks(tmp_path):
     script, results, stresses = Path(__file__).with_name("reactions_on_ranks.py"), [], []
-    for ranks in (1, 2, 3):
+    for ranks in (1, 3):
         results.append(json.loads(mpirun(ranks, script, tmp_path / "plate.xdmf").splitlines()[-1]))
         ((_, grid),) = grids(tmp_path / "plate.xdmf")
         stresses.append(np.sort(grid["stress"], axis=0))

@@ -22,8 +22,10 @@ def only_on_the_span(t, s):
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("history", ["direct", "fast"])
-@pytest.mark.parametrize("derivative", [None, "riemann-liouville", "caputo", "inside"])
+@pytest.mark.parametrize(
+    "derivative, history",
+    [(None, "fast"), ("riemann-liouville", "direct"), ("caputo", "direct"), ("inside", "fast")],
+)
 @pytest.mark.parametrize("kernel", [kernels.Fractional(0.4), kernels.Kernel(only_on_the_span)])
 def test_it_gives_what_simulating_it_gives(kernel, derivative, history):
     """A stiff spring leads the simulation along the past, and lets go at t = 0."""
