@@ -13,12 +13,10 @@ from evodg.runtime.arrays import Floats, State, nest, unnest
 from evodg.runtime.stats import Stats, Stopwatch, Unmet
 from evodg.scheme.derived.record import Record
 from evodg.scheme.derived.resolution import Resolution
-from evodg.scheme.derived.values import TermValues
 from evodg.scheme.equations import Trial
 from evodg.scheme.estimate import ErrorEstimator
-from evodg.scheme.memory import MemoryTerms, pitfalls
-from evodg.scheme.memory.beginning import Beginning
-from evodg.scheme.memory.integrals import Histories
+from evodg.scheme.memories import Memories
+from evodg.scheme.memory.pitfalls import warn_of_idle_initial
 from evodg.scheme.newton import Diverged, equations_for
 from evodg.scheme.resonances import warn_of_resonances
 from evodg.scheme.settings import Settings
@@ -65,12 +63,11 @@ class Stepper:
             self._tol = max(min(self._tol, 1e-3 * steps.request.tol), MIN_TOL)
 
         self.assembly = Assembly(problem)
-        self.beginning = beginning = Beginning(self.assembly, steps.start, settings.q)
-        self.initial = beginning.initial
-        grid = np.append(beginning.grid, steps.grid[1:]) if isinstance(steps, FixedSteps) else None
-        histories = Histories(history, settings.q, (beginning.origin, steps.end), grid, self._tol)
-        self._memory = MemoryTerms(self.assembly, beginning.before, histories, self._tolerable)
-        self._values = TermValues(self.assembly, self._memory, wanted.terms, beginning, histories)
+        self._memories = Memories(
+            self.assembly, steps, wanted.terms, history, settings.q, self._tol, self._tolerable
+        )
+        self._memory, self.beginning = self._memories.terms, self._memories.beginning
+        self.initial = self.beginning.initial
         self._solver = SlabSolver(
             problem.space,
             self.assembly.boundary.constrained,
@@ -82,7 +79,7 @@ class Stepper:
         self._equations = equations_for(
             self.assembly, self._memory, self._solver, stopwatch, self._tol
         )
-        parts = self.assembly, self._memory, self._equations, self._values
+        parts = self.assembly, self._memory, self._equations, self._memories.values
         self.record = Record(*parts, wanted)
         self._estimator: ErrorEstimator | None = None
         self._resolution: Resolution | None = None
@@ -95,14 +92,9 @@ class Stepper:
         self.lengths: list[float] = []
         self.last: Slab | None = None
         self._rejected = 0
-        self._most_vectors = 0
         self._resumed_at: float | None = None
-        for slab in beginning.slabs():
-            self._remember(slab.interval, slab.stages)
         self.record.begin()
         self.assembly.show(self.initial)
-        named = {self._values.name(term): term for term in (*problem.memory, *wanted.terms)}
-        pitfalls.warn_at_start(problem, named, beginning, steps.end)
 
     @property
     def latest(self) -> Floats:
@@ -123,13 +115,12 @@ class Stepper:
 
             with self.stopwatch("history"):
                 self.record.add(index, trial)
-                self._memory.accuracy.check_digits(interval, trial.stages)
-                self._remember(interval, trial.stages)
+                self._memories.accept(interval, trial.stages)
             self.grid.append(interval.end)
             self.lengths.append(interval.length)
             self.last = self.slab(index, trial.stages)
             if index == 0:
-                pitfalls.warn_of_idle_initial(self.assembly, self._memory, self.initial, self.last)
+                warn_of_idle_initial(self.assembly, self._memory, self.initial, self.last)
             self.problem.set_time(interval.end)
             self.assembly.show(self.latest)
             yield self.last
@@ -157,7 +148,7 @@ class Stepper:
             resumed_at=self._resumed_at,
             history=self.history,
             history_methods=self._memory.methods,
-            history_vectors=self._most_vectors,
+            history_vectors=self._memories.most_vectors,
             solver=self._solver.method,
             factorisations=self._solver.factorisations,
             iterations=self._solver.iterations,
@@ -175,7 +166,7 @@ class Stepper:
             "lengths": np.array(self.lengths),
             "stages": self.last.stages if self.last else np.empty(0),
             "rejected": np.array(self._rejected),
-            "most_vectors": np.array(self._most_vectors),
+            "most_vectors": np.array(self._memories.most_vectors),
         }
         parts = {"history": self._memory, "steps": self.steps, "solver": self._equations}
         for name, part in parts.items():
@@ -191,7 +182,8 @@ class Stepper:
         self.grid, self.lengths = state["grid"].tolist(), state["lengths"].tolist()
         self.record.restore(unnest("derived", state), len(self.lengths))
         self.last = self.slab(len(self.lengths) - 1, state["stages"])
-        self._rejected, self._most_vectors = int(state["rejected"]), int(state["most_vectors"])
+        self._rejected = int(state["rejected"])
+        self._memories.most_vectors = int(state["most_vectors"])
         self._resumed_at = self.grid[-1]
         if self.steps.count == len(self.lengths):
             self.steps.end = self.grid[-1]  # The two may differ by rounding.
@@ -209,12 +201,6 @@ class Stepper:
         """Free the PETSc objects."""
         self._solver.close()
         self.assembly.close()
-
-    def _remember(self, interval: Interval, stages: Floats) -> None:
-        self._memory.accept(interval, stages)
-        self._values.accept(interval, stages)
-        groups = [*self._memory.groups, *self._values.further.values()]
-        self._most_vectors = max([self._most_vectors, *(g.history.vectors for g in groups)])
 
     def _guess(self, interval: Interval) -> Floats:
         if self.last:

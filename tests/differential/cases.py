@@ -122,6 +122,8 @@ def draw(seed):
         size = "small"
     case = _draw_case(random, seed, ranks, size)
     case = replace(case, **_draw_inputs(random))
+    if seed % 4 == 1:
+        case = replace(case, solvers=(*case.solvers, "reduced"))
     if size == "long":  # A switch would cost the reference an assembly at each of 200 stages.
         return replace(case, switch=None)
     return _quiet_at_first(case) if size == "quiet" else case
