@@ -1,11 +1,12 @@
 """The fractional Allen–Cahn equation in 2D: evodg beside the L1 scheme with Newton's method.
 
-    D^½ u = ε² Δu + u - u³ on the unit square, with no flux through its boundary,  t ≤ 10
+    D^α u = ε² Δu + u - u³ on the unit square, with no flux through its boundary,  t ≤ 10
 
 Both use the same P1 elements and quadrature, so the errors are those in time: the L² norm at the
-end, as a share of the solution's. The reference is a far more accurate run of evodg, and the errors
-of L1 falling at its own order confirm it. Each method has the grading that suits it best. Times are
-those of one core, with assembly and without compilation. The run takes three minutes.
+end, as a share of the solution's. The reference is a far more accurate run of evodg, to which L1
+converges too. L1 has the order 2 - α, so the comparison is made for two α. Each method has the
+grading and the tolerance that suit it best. Times are CPU seconds, with assembly and without
+compilation. The run takes three minutes.
 
     python benchmarks/nonlinear.py
 """
@@ -27,8 +28,9 @@ from evodg import kernels
 
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
 parser.add_argument("--cells", type=int, default=199, help="along each side")
+parser.add_argument("--parts", nargs="+", default=["orders", "steps"], help="which to run")
 options = parser.parse_args()
-ALPHA, WIDTH, T, TARGET = 0.5, 0.02, 10.0, 1e-5
+WIDTH, T, TARGET, Q = 0.02, 10.0, 1e-5, 3
 
 square = mesh.create_unit_square(MPI.COMM_SELF, options.cells, options.cells)
 V = fem.functionspace(square, ("P", 1))
@@ -48,13 +50,13 @@ def matrix(form):
     return assembled
 
 
-def by_evodg(times, q, operator=linear + cubic, **more):
-    caputo = evodg.Memory(kernels.Fractional(1 - ALPHA), mass, derivative="caputo")
+def by_evodg(alpha, times, q, operator=linear + cubic, tol=1e-4):
+    caputo = evodg.Memory(kernels.Fractional(1 - alpha), mass, derivative="caputo")
     problem = evodg.Problem(unknown=U, M1=operator, memory=[caputo], initial=initial)
-    return evodg.solve(problem, times, q=q, keep="all", **more).slabs
+    return evodg.solve(problem, times, q=q, tol=tol).final.x.array
 
 
-def by_l1(times):
+def by_l1(alpha, times):
     """The L1 scheme, Σ_j w_nj M (u_j - u_(j-1)) + K u_n + n(u_n) = 0, tuned.
 
     Newton's method starts from an extrapolation and stops at the accuracy that the target needs, so
@@ -73,8 +75,8 @@ def by_l1(times):
     def weights(n, first, last):
         """Of the increments first ... last - 1 at the end of step n, free of cancellation."""
         lag, width = times[n + 1] - times[first + 1 : last + 1], steps[first:last]
-        growth = np.expm1((1 - ALPHA) * np.log1p(width / lag))
-        return lag ** (1 - ALPHA) * growth / width / math.gamma(2 - ALPHA)
+        growth = np.expm1((1 - alpha) * np.log1p(width / lag))
+        return lag ** (1 - alpha) * growth / width / math.gamma(2 - alpha)
 
     def factorise(own):
         J.zeroEntries()
@@ -90,7 +92,7 @@ def by_l1(times):
         distant = np.array([weights(n, 0, first) for n in these]) @ increments[:first]
         for n in these:
             past = distant[n - first] + weights(n, first, n) @ increments[first:n]
-            own, change = steps[n] ** -ALPHA / math.gamma(2 - ALPHA), increments[n]
+            own, change = steps[n] ** -alpha / math.gamma(2 - alpha), increments[n]
             if n > 1:
                 change[:] = 2 * increments[n - 1] - increments[n - 2]
             for count in range(20):
@@ -103,10 +105,10 @@ def by_l1(times):
                 fem.assemble_vector(b.array, reaction)
                 factors.apply(b, x)
                 change -= x.array
-                if np.abs(x.array).max() < TARGET:
+                if np.abs(x.array).max() < 30 * TARGET:
                     break
             current += change
-    return increments
+    return current
 
 
 def timed(method, *arguments, **more):
@@ -115,8 +117,48 @@ def timed(method, *arguments, **more):
     return values, time.process_time() - start
 
 
-def length(values, M=matrix(mass)):  # noqa: B008
+def compare(alpha, ours, theirs):
+    """Print a line for each run, and the seconds that each method needs for the target."""
+    M = matrix(mass)
     x, y = M.createVecs()
-    x.array[:] = values
-    M.mult(x, y)
-    return math.sqrt(x.dot(y))
+
+    def length(values):
+        x.array[:] = values
+        M.mult(x, y)
+        return math.sqrt(x.dot(y))
+
+    def run(name, method, order, steps, grading, *more):
+        values, seconds = timed(method, alpha, evodg.graded(T, steps, grading), *more)
+        error = length(values - reference) / length(reference)
+        print(f"  {name:12} {grading:7g} {steps:6} {error:9.2e} {seconds:8.1f}", flush=True)
+        # A run that misses the target a little is scaled to it, with the steps that it would need.
+        return seconds * (error / TARGET) ** (1 / order)
+
+    print(f"\nα = {alpha}\n  method       grading  steps     error  seconds")
+    reference = by_evodg(alpha, evodg.graded(T, 12, 1.8), 3, tol=1e-8)
+    evodg_needs = run(f"evodg, q = {Q}", by_evodg, Q + 1, *ours, Q)
+    l1_needs = run("L1, tuned", by_l1, 2 - alpha, *theirs)
+    print(f"  At an error of {TARGET:g}, evodg takes {evodg_needs:.1f} s, and L1 {l1_needs:.1f} s,")
+    print(f"  which is {l1_needs / evodg_needs:.1f} times as long")
+
+
+def cost_of_a_step(name, times):
+    """With the default tolerance."""
+    whole, part = (
+        timed(by_evodg, 0.5, times, 2, form, 1e-10)[1] for form in (linear + cubic, linear)
+    )
+    steps = len(times) - 1
+    print(f"  {name}: {whole / steps:.2f} s against {part / steps:.2f} s, {whole / part:.1f} times")
+
+
+if __name__ == "__main__":
+    print(f"{len(initial.x.array)} unknowns")
+    with threadpool_limits(1):
+        by_evodg(0.5, [0, 1e-6], 0), by_l1(0.5, np.array([0, 1e-6]))  # These compile the forms.
+        if "orders" in options.parts:
+            compare(0.5, (5, 1.5), (600, 1.7))
+            compare(0.8, (5, 1.3), (3000, 1.3))
+        if "steps" in options.parts:
+            print("\nA step at q = 2 and α = 0.5, against that of the linear part alone")
+            cost_of_a_step("graded(1, 16, 3)", evodg.graded(1, 16, 3))
+            cost_of_a_step("16 equal steps to t = 1", np.linspace(0, 1, 17))

@@ -126,7 +126,8 @@ class NonlinearEquations(SlabEquations):
     def _root(self, residual: Residual, guess: Floats) -> Iterate:
         """By full steps from `guess`, by damped ones from U(a−), or along ever longer slabs."""
         newton, failure = self._newton, SolverError()
-        for start, is_damped in ((guess, False), (np.tile(residual.before, (len(guess), 1)), True)):
+        starts = self._tamed(residual, guess), np.tile(residual.before, (len(guess), 1))
+        for start, is_damped in zip(starts, (False, True), strict=True):
             try:
                 root = newton(residual, start, is_damped)
             except SolverError as error:
@@ -137,6 +138,18 @@ class NonlinearEquations(SlabEquations):
             with suppress(SolverError):
                 return follow(newton, residual)
         raise failure
+
+    def _tamed(self, residual: Residual, guess: Floats) -> Floats:
+        """An extrapolation, with each component's Taylor series cut where its terms start to grow."""
+        layout, nodes = self._newton.scales.layout, residual.interval.rule.nodes
+        powers = np.vander(nodes, increasing=True)
+        terms = np.linalg.solve(powers, guess - residual.before)
+        sizes = np.array([layout.sizes(term[None]) for term in terms])
+        is_kept = np.ones_like(sizes, dtype=bool)
+        # At a crest or an inflection one term is small, so each is held against two.
+        for k in range(2, len(sizes)):
+            is_kept[k] = is_kept[k - 1] & (sizes[k] <= np.maximum(sizes[k - 1], sizes[k - 2]))
+        return guess - powers @ (terms * ~is_kept[:, layout.fields.component])
 
     def _watch(self, trial: Trial, rhs: Floats) -> None:
         """Let the solver estimate what rounding does to the stages, which solve for this `rhs`."""

@@ -20,7 +20,7 @@ from evodg.solvers.system import StageSystem
 _ITERATIONS = 100  # Three are usual. A front that is degenerate takes one for each cell it crosses.
 _FORCING = 1e-4, 3e-2  # A step's equations are solved to about the share that it can gain,
 _MOST_SLACK = 1e10  # and to five digits of their terms at least.
-_RENEWAL = 3  # New Jacobians, with the iterations that follow, cost about so many iterations.
+_RENEWAL = 2  # New Jacobians, with the iterations that follow, cost about so many iterations.
 _QUICK = 2  # After a slab with so few iterations, its Jacobians are tried on the next.
 _STALLED = 0.1  # An exact step that lowers the residual by less than this may have met rounding.
 _SHARE = 0.1  # of the tolerance, for a slab's error and for the residual of each of its rows.
@@ -68,13 +68,14 @@ class Newton:
             lengths = [float((weights * move).max()) for move in moves]
             rate = min(error / errors[-1], 1.0) if count and errors[-1] else 1.0
             is_placed = self._is_placed(residual, iterate)
-            is_close = error == 0 or _next_length(lengths, rate) <= max(goal, _SETTLED)
+            distance = _next_length(lengths, rate) / max(goal, _SETTLED)
+            is_close = error == 0 or distance <= 1
             has_stalled = count > 1 and 2 * lengths[-1] > lengths[-2]
             may_end = is_placed and (is_close or has_stalled)
             allowed = goal if is_close else ROUNDING
             if may_end and error_alone <= allowed:
                 break
-            is_slow = count and error * rate**_RENEWAL > goal
+            is_slow = count and max(error / goal, distance) * rate**_RENEWAL > 1
             if not is_current and (is_damped or is_slow or (may_end and error <= allowed)):
                 self._linearise(residual, iterate.values)
                 is_current, error = True, self.scales.backward_errors(iterate)[0]
