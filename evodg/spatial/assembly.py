@@ -151,7 +151,7 @@ class Assembly:
             raise InputError(
                 "A Constant or Function in M0, M1, A or a memory form changed during the run, but "
                 "these are assembled once. Pass the Constant as Problem(time=...) if it is t. "
-                "Declare a coefficient of M1 or A that your loop changes as "
+                "Declare a coefficient of M1, A or F that your loop changes as "
                 "Problem(changing=[...]), and one that is the solution as Problem(unknown=...)."
             )
 

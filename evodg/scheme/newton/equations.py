@@ -17,13 +17,12 @@ from evodg.scheme.memory import MemoryTerms
 from evodg.scheme.newton.branch import follow, is_doubtful
 from evodg.scheme.newton.iteration import Diverged, Newton
 from evodg.scheme.newton.residual import Iterate, Jacobians, Residual
+from evodg.solvers.plans import SMALL
 from evodg.solvers.solver import SlabSolver
 from evodg.solvers.system import StageSystem
 from evodg.spatial.assembly import Assembly
 from evodg.spatial.fields import global_size
 from evodg.temporal.interval import Interval
-
-_SMALL = 5_000  # Up to this many unknowns, iterations are so cheap that they go to rounding.
 
 
 class NonlinearEquations(SlabEquations):
@@ -38,7 +37,8 @@ class NonlinearEquations(SlabEquations):
         tol: float,
     ) -> None:
         super().__init__(assembly, memory, solver, stopwatch)
-        self._tol = tol if global_size(assembly.problem.space) > _SMALL else 0.0
+        # As for linear ones, small problems are so cheap that they go to rounding.
+        self._tol = tol if global_size(assembly.problem.space) > SMALL else 0.0
         self._jacobians = Jacobians(assembly, stopwatch)
         self._newton = Newton(solver, self._jacobians)
 
@@ -140,7 +140,7 @@ class NonlinearEquations(SlabEquations):
         raise failure
 
     def _tamed(self, residual: Residual, guess: Floats) -> Floats:
-        """An extrapolation, with each component's Taylor series cut where its terms start to grow."""
+        """An extrapolation, with each component's Taylor series cut where its terms grow."""
         layout, nodes = self._newton.scales.layout, residual.interval.rule.nodes
         powers = np.vander(nodes, increasing=True)
         terms = np.linalg.solve(powers, guess - residual.before)

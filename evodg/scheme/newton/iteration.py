@@ -14,13 +14,16 @@ from evodg.runtime.parallel import anywhere, reduced
 from evodg.scheme.equations import product
 from evodg.scheme.newton.acceptance import ROUNDING, Scales
 from evodg.scheme.newton.residual import Iterate, Jacobians, Residual
+from evodg.solvers.plans import SMALL
 from evodg.solvers.solver import SlabSolver
 from evodg.solvers.system import StageSystem
 
 _ITERATIONS = 100  # Three are usual. A front that is degenerate takes one for each cell it crosses.
 _FORCING = 1e-4, 3e-2  # A step's equations are solved to about the share that it can gain,
 _MOST_SLACK = 1e10  # and to five digits of their terms at least.
-_RENEWAL = 2  # New Jacobians, with the iterations that follow, cost about so many iterations.
+# New Jacobians, with the iterations that follow, cost about so many iterations. In a small problem
+# they bring new factors too.
+_RENEWAL, _RENEWAL_IF_SMALL = 2, 5
 _QUICK = 2  # After a slab with so few iterations, its Jacobians are tried on the next.
 _STALLED = 0.1  # An exact step that lowers the residual by less than this may have met rounding.
 _SHARE = 0.1  # of the tolerance, for a slab's error and for the residual of each of its rows.
@@ -59,6 +62,7 @@ class Newton:
         keeps, self.keeps = self.keeps and not is_damped, False
         renewals, goal = self.jacobians.count, max(_SHARE * residual.tol, ROUNDING)
         self._linearise(residual, None if keeps else iterate.values)
+        price = _RENEWAL if self._layout.size > SMALL else _RENEWAL_IF_SMALL
         is_current, was_exact = not keeps, False
         errors: list[float] = []  # the backward error of each iterate
         moves: list[Floats] = []  # how far each step has moved each component
@@ -75,7 +79,7 @@ class Newton:
             allowed = goal if is_close else ROUNDING
             if may_end and error_alone <= allowed:
                 break
-            is_slow = count and max(error / goal, distance) * rate**_RENEWAL > 1
+            is_slow = count and max(error / goal, distance) * rate**price > 1
             if not is_current and (is_damped or is_slow or (may_end and error <= allowed)):
                 self._linearise(residual, iterate.values)
                 is_current, error = True, self.scales.backward_errors(iterate)[0]

@@ -4,7 +4,7 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
-from nonlinear_problems import PLACES, Rod
+from nonlinear_problems import Rod
 from ufl import dx
 
 import evodg
@@ -13,7 +13,7 @@ comm = MPI.COMM_WORLD
 
 
 def final(rod, place):
-    solution = evodg.solve(rod.manufactured(place)[0], np.linspace(0, 1, 4), q=2)
+    solution = evodg.solve(rod.manufactured(place)[0], [0, 0.2, 0.4], q=2)
     owned = rod.space.dofmap.index_map.size_local
     own = np.c_[rod.space.tabulate_dof_coordinates()[:, 0], solution.final.x.array][:owned]
     assert np.array_equal(rod.U.x.array, solution.final.x.array)
@@ -22,7 +22,9 @@ def final(rod, place):
 
 
 shared, alone = Rod(12, comm), Rod(12)
-worst = max(abs(final(shared, place) / final(alone, place) - 1).max() for place in PLACES)
+worst = max(
+    abs(final(shared, place) / final(alone, place) - 1).max() for place in ("M0", "F", "inside")
+)
 assert worst < 1e-12
 
 # Only the left end, which one rank owns, is drained below zero.

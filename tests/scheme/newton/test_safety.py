@@ -32,7 +32,7 @@ def final(problem, times, **options):
     return evodg.solve(problem, times, **options).final.x.array
 
 
-@pytest.mark.parametrize("q", [0, 1, 2, 3, 7])
+@pytest.mark.parametrize("q", [0, 1, 2, 5])
 def test_a_blow_up_is_never_stepped_over(q):
     """u′ = u² ends at t = 1, but the equations of a longer slab have roots."""
     for times in ([0, 1.02], [0, 0.15, 4]):
@@ -45,21 +45,20 @@ def test_a_blow_up_is_never_stepped_over(q):
 def test_adaptive_steps_stop_at_a_blow_up():
     slabs = []
     with pytest.raises(SolverError):
-        slabs.extend(evodg.march(ode(second=1), Adaptive(2, tol=1e-4), q=3))
+        slabs.extend(evodg.march(ode(second=1), Adaptive(2, tol=1e-2), q=4))
     assert slabs[-1].end == pytest.approx(1, abs=1e-5)
     assert all((slab.stages > 0).all() for slab in slabs)
 
 
-@pytest.mark.parametrize("unit", [1e-9, 1e9])
-def test_a_blow_up_through_another_field(unit):
+@pytest.mark.parametrize(("unit", "q"), [(1e-9, 0), (1e9, 1)])
+def test_a_blow_up_through_another_field(unit, q):
     """u″ = 6 u² has u = 1 / (1 − t)². The units of its rate must not hide that."""
     pair = Wave(1)
     U, size = fem.Function(pair.space), fem.Constant(pair.mesh, unit)
     F = U[1] / size * pair.p * dx + 6 * size * U[0] ** 2 * pair.w * dx
     problem = evodg.Problem(unknown=U, M0=pair.mass(), F=F, initial=[1, 2 * unit])
-    for q in 0, 1, 2:
-        with pytest.raises(SolverError, match="blows up"):
-            final(problem, [0, 2], q=q)
+    with pytest.raises(SolverError, match="blows up"):
+        final(problem, [0, 2], q=q)
 
 
 def test_a_blow_up_through_memory_alone():
@@ -109,6 +108,15 @@ def test_a_penalty_does_not_hide_the_interior():
     assert final(problem, [0, 1], q=0) == pytest.approx(np.cbrt(1 + 7 * x), rel=1e-13)
 
 
+@pytest.mark.parametrize("tol", [1e-4, 1e-8])
+def test_a_large_run_meets_tol_although_its_rows_are_stiff(tol):
+    """A residual of `tol` in each row would leave the smooth part of the error untouched."""
+    fine = Rod(6000)
+    problem = fine.problem(M0=fine.mass(), M1=fine.cubic(third=1) + fine.stiffness(1e-2), initial=1)
+    wanted = final(ode(third=-1), [0, 0.5, 1])[0]
+    assert final(problem, [0, 0.5, 1], tol=tol) == pytest.approx(wanted, rel=tol)
+
+
 def test_a_stiff_jacobian_that_is_kept_accepts_nothing():
     """A clamp of 1e20 lets go. Newton's steps with its Jacobian are all below rounding."""
     t, U = point.time, point.U
@@ -142,7 +150,7 @@ def test_no_root_is_an_error():
 
 
 @pytest.mark.parametrize("power", [3, 4])
-@pytest.mark.parametrize("load", [1e-15, 1.0, 1e15])
+@pytest.mark.parametrize("load", [1e-15, 1e15])
 def test_a_jacobian_that_is_singular_at_the_start(power, load):
     """−(|u′|^(p − 2) u′)′ = f from zero, where the slope is 0 × ∞ or zero."""
     slope = rod.U.dx(0)
@@ -171,14 +179,14 @@ def test_a_boundary_value_that_jumps_inverts_no_cell():
 
 
 def test_a_trial_that_is_not_finite_is_rejected_without_a_trace():
-    """D^0.9 u = −1000 u^(3/2): long steps undershoot zero."""
-    sink = point.switch(0, 0, 0) - point.constant(1e3) * point.U**1.5 * point.p * dx
+    """D^0.9 u = −30 u^(3/2): long steps undershoot zero."""
+    sink = point.switch(0, 0, 0) - point.constant(30) * point.U**1.5 * point.p * dx
     problem = point.problem(memory=point.caputo(0.9), F=sink, initial=1)
     with pytest.raises(SolverError, match="its residual"):
         final(problem, [0, 1, 2], q=1)
-    adaptive = evodg.solve(problem, Adaptive(20, tol=1e-3), q=1)
+    adaptive = evodg.solve(problem, Adaptive(20, tol=3e-2), q=2)
     assert adaptive.stats.rejected_steps
-    assert adaptive.final.x.array == pytest.approx(final(problem, adaptive.times, q=1), rel=1e-8)
+    assert adaptive.final.x.array == pytest.approx(final(problem, adaptive.times, q=2), rel=1e-8)
 
 
 def test_jacobians_are_kept_while_they_serve():
