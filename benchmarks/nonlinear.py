@@ -22,6 +22,7 @@ import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import assemble_matrix
 from petsc4py import PETSc
+from threadpoolctl import threadpool_limits
 
 import evodg
 from evodg import kernels

@@ -13,11 +13,11 @@ from evodg.runtime.arrays import Floats, State, nest, unnest
 from evodg.runtime.stats import Stats, Stopwatch, Unmet
 from evodg.scheme.derived.record import Record
 from evodg.scheme.derived.resolution import Resolution
-from evodg.scheme.equations import Trial
+from evodg.scheme.equations import SlabEquations, Trial
 from evodg.scheme.estimate import ErrorEstimator
 from evodg.scheme.memories import Memories
 from evodg.scheme.memory.pitfalls import warn_of_idle_initial
-from evodg.scheme.newton import Diverged, equations_for
+from evodg.scheme.newton import Diverged, NonlinearEquations
 from evodg.scheme.resonances import warn_of_resonances
 from evodg.scheme.settings import Settings
 from evodg.scheme.slab import Slab
@@ -76,8 +76,11 @@ class Stepper:
             tol=self._tol,
             is_drifting=steps.is_uneven or not all(m.kernel.is_convolution for m in problem.memory),
         )
-        self._equations = equations_for(
-            self.assembly, self._memory, self._solver, stopwatch, self._tol
+        needs = self.assembly, self._memory, self._solver, stopwatch
+        self._equations = (
+            NonlinearEquations(*needs, self._tol, is_adaptive=isinstance(steps, AdaptiveSteps))
+            if self.assembly.nonlinear
+            else SlabEquations(*needs)
         )
         parts = self.assembly, self._memory, self._equations, self._memories.values
         self.record = Record(*parts, wanted)

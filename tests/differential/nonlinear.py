@@ -13,11 +13,11 @@ from mpi4py import MPI
 import launch
 import numpy as np
 import ufl
+from differential import nonlinear_reference as reference
+from differential.nonlinear_families import SPACES, Family
 from dolfinx import fem
 
 import evodg
-from differential import nonlinear_reference as reference
-from differential.nonlinear_families import SPACES, Family
 from evodg import kernels
 
 TOLERANCE = 1e-8

@@ -35,10 +35,12 @@ class NonlinearEquations(SlabEquations):
         solver: SlabSolver,
         stopwatch: Stopwatch,
         tol: float,
+        is_adaptive: bool,
     ) -> None:
         super().__init__(assembly, memory, solver, stopwatch)
         # As for linear ones, small problems are so cheap that they go to rounding.
         self._tol = tol if global_size(assembly.problem.space) > SMALL else 0.0
+        self._is_adaptive = is_adaptive
         self._jacobians = Jacobians(assembly, stopwatch)
         self._newton = Newton(solver, self._jacobians)
 
@@ -134,7 +136,8 @@ class NonlinearEquations(SlabEquations):
                 failure = error
                 continue
             return follow(newton, residual) if is_doubtful(newton, residual, root) else root
-        if any(term.order for term in residual.terms.values()):
+        # Adaptive steps have a cheaper cure, which is a shorter step.
+        if not self._is_adaptive and any(term.order for term in residual.terms.values()):
             with suppress(SolverError):
                 return follow(newton, residual)
         raise failure
@@ -165,8 +168,8 @@ class NonlinearEquations(SlabEquations):
 
 def _advice(interval: Interval, error: Diverged) -> str:
     return (
-        f"Newton's method found no solution of the step from t = {interval.start:.9g} to "
-        f"{interval.end:.9g}: {error}. Take shorter steps, or Adaptive(T, tol). If these fail at "
+        f"Newton's method found no solution of the step from t = {interval.start:.14g} to "
+        f"{interval.end:.14g}: {error}. Take shorter steps, or Adaptive(T, tol). If these fail at "
         "the same time, the solution blows up there, or leaves the values for which the forms are "
         "defined: guard a root or a logarithm, as in ufl.max_value(U, 0) ** 1.5, and start each "
         "field from an initial value that they allow."

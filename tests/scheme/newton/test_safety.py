@@ -43,10 +43,11 @@ def test_a_blow_up_is_never_stepped_over(q):
 
 
 def test_adaptive_steps_stop_at_a_blow_up():
+    """A late start leaves few digits of t to use up."""
     slabs = []
     with pytest.raises(SolverError):
-        slabs.extend(evodg.march(ode(second=1), Adaptive(2, tol=1e-2), q=4))
-    assert slabs[-1].end == pytest.approx(1, abs=1e-5)
+        slabs.extend(evodg.march(ode(second=1), Adaptive(1e8 + 2, 1e-2, start=1e8), q=4))
+    assert 0.99 < slabs[-1].end - 1e8 < 1
     assert all((slab.stages > 0).all() for slab in slabs)
 
 
