@@ -29,9 +29,10 @@ from evodg import kernels
 
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
 parser.add_argument("--cells", type=int, default=199, help="along each side")
-parser.add_argument("--parts", nargs="+", default=["orders", "steps"], help="which to run")
+parser.add_argument("--parts", nargs="+", default=["0.5", "0.8", "steps"], help="which to run")
 options = parser.parse_args()
 WIDTH, T, TARGET, Q = 0.02, 10.0, 1e-5, 3
+CORRECTION = 3e-4  # L1's last Newton step. A smaller one does not lower its error.
 
 square = mesh.create_unit_square(MPI.COMM_SELF, options.cells, options.cells)
 V = fem.functionspace(square, ("P", 1))
@@ -51,10 +52,10 @@ def matrix(form):
     return assembled
 
 
-def by_evodg(alpha, times, q, operator=linear + cubic, tol=1e-4):
+def by_evodg(alpha, times, q, operator=linear + cubic, tol=1e-4, solver="auto"):
     caputo = evodg.Memory(kernels.Fractional(1 - alpha), mass, derivative="caputo")
     problem = evodg.Problem(unknown=U, M1=operator, memory=[caputo], initial=initial)
-    return evodg.solve(problem, times, q=q, tol=tol).final.x.array
+    return evodg.solve(problem, times, q=q, tol=tol, solver=solver).final.x.array
 
 
 def by_l1(alpha, times):
@@ -106,7 +107,7 @@ def by_l1(alpha, times):
                 fem.assemble_vector(b.array, reaction)
                 factors.apply(b, x)
                 change -= x.array
-                if np.abs(x.array).max() < 30 * TARGET:
+                if np.abs(x.array).max() < CORRECTION:
                     break
             current += change
     return current
@@ -144,22 +145,25 @@ def compare(alpha, ours, theirs):
 
 
 def cost_of_a_step(name, times):
-    """With the default tolerance."""
-    whole, part = (
-        timed(by_evodg, 0.5, times, 2, form, 1e-10)[1] for form in (linear + cubic, linear)
-    )
-    steps = len(times) - 1
-    print(f"  {name}: {whole / steps:.2f} s against {part / steps:.2f} s, {whole / part:.1f} times")
+    """With the default tolerance. The linear part may take a solver that Newton's method cannot."""
+    whole = timed(by_evodg, 0.5, times, 2, tol=1e-10)[1] / (len(times) - 1)
+    print(f"  {name}: {whole:.2f} s")
+    for solver in "decoupled", "auto":
+        part = timed(by_evodg, 0.5, times, 2, linear, 1e-10, solver)[1] / (len(times) - 1)
+        print(
+            f"    {whole / part:4.1f} times the {part:.2f} s of the linear part, solver={solver!r}"
+        )
 
 
 if __name__ == "__main__":
     print(f"{len(initial.x.array)} unknowns")
     with threadpool_limits(1):
         by_evodg(0.5, [0, 1e-6], 0), by_l1(0.5, np.array([0, 1e-6]))  # These compile the forms.
-        if "orders" in options.parts:
+        if "0.5" in options.parts:
             compare(0.5, (5, 1.5), (600, 1.7))
-            compare(0.8, (5, 1.3), (3000, 1.3))
+        if "0.8" in options.parts:
+            compare(0.8, (5, 1.3), (2500, 1.3))
         if "steps" in options.parts:
-            print("\nA step at q = 2 and α = 0.5, against that of the linear part alone")
+            print("\nA step at q = 2 and α = 0.5")
             cost_of_a_step("graded(1, 16, 3)", evodg.graded(1, 16, 3))
             cost_of_a_step("16 equal steps to t = 1", np.linspace(0, 1, 17))

@@ -5,6 +5,7 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem
+from scipy.integrate import fixed_quad
 from scipy.special import gamma
 from small_problems import Scalar
 from ufl import dx
@@ -12,8 +13,7 @@ from ufl import dx
 import evodg
 from evodg import kernels
 
-DERIVATIVES = ("riemann-liouville", "caputo", "inside")
-PLACES = ("M0", "M1", "A", "F", "memory", *DERIVATIVES)
+PLACES = ("M0", "M1", "A", "F", "memory", "riemann-liouville", "caputo", "inside")
 
 
 class Rod(Scalar):
@@ -38,20 +38,21 @@ class Rod(Scalar):
         P1 holds the solution, so all of the error is that in time.
         """
         t, p, shape = self.time, self.p, 1 + self.x
-        start = float(place != "riemann-liouville")  # Its load would be infinite at t = 0.
-        g = np.polynomial.Polynomial([start, 0.5, -0.2, 0.1, 0.1])
-        cube, order = g**3, 0.6
-        form, kernel = self.cubic(third=1, flux=0.02), kernels.Fractional(order)
+        g = np.polynomial.Polynomial([1, 0.5, -0.2, 0.1, 0.1])
+        cube, form = g**3, self.cubic(third=1, flux=0.02)
+        # Under a derivative a singular kernel reaches the order only on far finer, graded grids.
+        kernel = kernels.Fractional(0.6) if place == "memory" else kernels.Prony([1.0], [1.0])
 
-        def integral(s, derivative):
+        def fractional(t):
             powers = np.arange(len(cube.coef))
-            exponents = powers + order - derivative
-            terms = cube.coef * gamma(powers + 1) / gamma(exponents + 1)
-            return terms[derivative:] @ s ** exponents[derivative:]
+            return cube.coef * gamma(powers + 1) / gamma(powers + 1.6) @ t ** (powers + 0.6)
 
-        factor = {"M0": cube.deriv(), "memory": lambda s: integral(s, 0)}
+        def increments(t):
+            return fixed_quad(lambda s: np.exp(s - t) * cube.deriv()(s), 0, t, n=12)[0]
+
+        factor = {"M0": cube.deriv(), "memory": fractional, "caputo": increments}
+        factor |= {"inside": increments, "riemann-liouville": lambda t: increments(t) + np.exp(-t)}
         factor |= dict.fromkeys(("M1", "A", "F"), cube)
-        factor |= dict.fromkeys(DERIVATIVES, lambda s: integral(s, 1))
         F = evodg.Signal(t, g.deriv()) * shape * p * dx
         F += evodg.Signal(t, factor[place]) * (shape**3 * p + 0.02 * shape**2 * p.dx(0)) * dx
         arguments = {"M0": self.mass(), "F": F}
@@ -62,9 +63,7 @@ class Rod(Scalar):
         else:
             arguments["memory"] = evodg.Memory(kernel, form, None if place == "memory" else place)
         left = evodg.Dirichlet(self.space, lambda x: np.isclose(x[0], 0), evodg.Signal(t, g))
-        initial = fem.Function(self.space)
-        initial.interpolate(lambda x: start * (1 + x[0]))
-        problem = self.problem(**arguments, bcs=left, time=t, initial=initial)
+        problem = self.problem(**arguments, bcs=left, time=t, initial=lambda x: 1 + x[0])
         return problem, lambda s, x: g(s) * (1 + x[0])
 
     def diethelm(self, alpha):

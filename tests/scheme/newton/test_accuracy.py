@@ -7,7 +7,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from launch import ROOT, mpirun
-from nonlinear_problems import DERIVATIVES, PLACES, Rod
+from nonlinear_problems import PLACES, Rod
 from scipy.integrate import solve_ivp
 from scipy.special import jv
 from small_problems import Wave
@@ -26,8 +26,7 @@ def test_the_order_is_full_wherever_the_nonlinearity_stands(place):
     for q in range(4):
 
         def error(steps, q=q):
-            grading = q + 1 if place in DERIVATIVES else 1  # T_K b(U) starts as a power of t.
-            slabs = evodg.march(problem, evodg.graded(1, steps, grading), q=q)
+            slabs = evodg.march(problem, np.linspace(0, 1, steps + 1), q=q)
             return max(
                 abs(s.values(t) - exact(t, x)).max() for s in slabs for t in (s.start, s.end)
             )
