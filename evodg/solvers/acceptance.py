@@ -50,11 +50,12 @@ def measure(
     if known is not None:
         harmless = np.divide(sizes, known.gains, where=known.gains > 0, out=sizes + np.inf).min()
         share = share + tol * np.minimum(weakest, _WORST_CASE * harmless / known.rows)
-    floor = _FAINTEST * (rounding + tol) * total + _UNDERFLOW
+    slope, floor = share / (_QUIET * total), _FAINTEST * (rounding + tol) * total + _UNDERFLOW
 
     def excess(residual: Floats, gross: Floats) -> float:
-        local = np.minimum(gross * (share / (_QUIET * total)), share)
-        return layout.largest(residual / (rounding * gross + local + floor))
+        allowed = np.minimum(gross * slope, share)
+        allowed += rounding * gross + floor
+        return layout.largest(np.divide(residual, allowed, out=allowed))
 
     # An upper bound of |K| |values| refuses most residuals without any product.
     least = excess(np.abs(residual).max(axis=0), operator.spread * total)

@@ -81,17 +81,17 @@ class Iteration:
         is_plain = self._plan.is_direct and not self.is_stale
         check = partial(measure, operator, rhs, tol=tol * self._plan.share, known=self.sensitivity)
         residual, excess = (rhs, math.inf) if is_plain else check(values)
-        if is_plain and anywhere(layout.comm, values.any()):
+        has_guess = anywhere(layout.comm, values.any())
+        if is_plain and has_guess:
             residual = rhs - operator(values)
         for _ in range(_CORRECTIONS):
-            sizes, before = layout.sizes(values), excess
+            sizes, before = layout.sizes(values) if has_guess else np.zeros(1), excess
             accuracy = 0 if is_plain else np.clip(_AIM / max(excess / slack, 1), _FINEST, _ROUGHEST)
             is_hopeless = self._correct(values, residual, accuracy, budget)
             # No correction makes a field exactly zero, and nothing else is accepted for it.
-            collapsed = layout.sizes(values) < _COLLAPSE * sizes
-            if collapsed.any():
+            if has_guess and (collapsed := layout.sizes(values) < _COLLAPSE * sizes).any():
                 values[:, collapsed[layout.fields.component] & layout.free] = 0.0
-            residual, excess = check(values)
+            (residual, excess), has_guess = check(values), True
             if excess <= slack or is_hopeless or self.count >= budget:
                 break
             if excess > _QUICK * before:  # The rounding of large rows may distract from small ones.
@@ -101,7 +101,10 @@ class Iteration:
         if excess > slack:
             raise NotConverged(f"the residual stays {excess:.1e} times as large as is allowed")
         # Under the rounding of an ill-conditioned system, an error of the iteration may lie hidden.
-        if self.count > 1 >= slack and (self.bound(residual) > max(_POLISH, tol) * sizes).any():
+        if (
+            self.count > 1 >= slack
+            and (self.bound(residual) > max(_POLISH, tol) * layout.sizes(values)).any()
+        ):
             polished = values.copy()
             self._correct(polished, residual, _ROUGHEST, self.count + budget)
             values[:] = polished if check(polished)[1] <= 1 else values

@@ -22,6 +22,7 @@ class Layout:
         self.size, self.count = global_size(space), owned_size(space)
         self.first: int = space.dofmap.index_map.local_range[0] * space.dofmap.index_map_bs
         self.constrained, self.free = constrained, ~constrained
+        self.held = np.flatnonzero(constrained)
         self.fields = FieldMap(space)
         self.components = self.fields.component == np.arange(len(self.fields.field_of))[:, None]
         self._unknowns = [np.flatnonzero(own) for own in self.components]
@@ -29,7 +30,7 @@ class Layout:
 
     def largest(self, values: np.ndarray) -> float:
         """The largest magnitude on any rank, or infinity if there is a NaN."""
-        local = float(np.abs(values).max(initial=0.0))
+        local = float(max(values.max(initial=0.0), -values.min(initial=0.0)))
         return float(reduced(self.comm, np.inf if np.isnan(local) else local, MPI.MAX))
 
     def sizes(self, values: Floats) -> Floats:

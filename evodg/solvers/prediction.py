@@ -4,7 +4,7 @@ import numpy as np
 
 from evodg.runtime.arrays import Floats
 
-_ORDER = 4  # slabs. For waves that gains two to four digits, and more slabs gain little.
+_ORDER = 5  # slabs. For waves that gains two to four digits, and more slabs gain little.
 _SAMPLE = 500  # unknowns of each rank, to fit the few coefficients.
 _FITS = 0.1  # A fit that leaves more than this share of the latest miss predicts nothing.
 

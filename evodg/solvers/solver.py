@@ -162,8 +162,9 @@ class SlabSolver:
         """Keep the preconditioner for as long as that pays."""
         self._iteration = self._iteration or self._build()
         plan, renewal = self._plans[self._failures], self._renewal
-        # A basis learns what stale factors miss, and needs new ones only if one slab is too dear.
-        if self._iteration.is_stale and (plan.basis or not renewal.is_due(plan.price, is_drifting)):
+        # A basis learns what stale factors miss, so that they need not get worse with the drift.
+        is_due = renewal.is_due(plan.price, is_drifting and not plan.basis)
+        if self._iteration.is_stale and not is_due:
             with suppress(NotConverged):
                 budget = min(renewal.fresh + int(plan.price), plan.iterations)
                 values = attempt(self._iteration, budget)
@@ -172,7 +173,7 @@ class SlabSolver:
         if self._iteration.is_stale:
             self._iteration = self._build()
         values = attempt(self._iteration, plan.iterations)
-        self._renewal.fresh = self._iteration.count
+        self._renewal.fresh = 2 if plan.basis else self._iteration.count
         return values
 
     def _build(self) -> AnyIteration:

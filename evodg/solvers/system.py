@@ -113,7 +113,7 @@ class Operator:
             own = zip(system.varying[first:], values, strict=False)
             carrier = self.couplings[len(system.matrices) + first :][: self.stages].sum(axis=0)
             product += carrier @ [multiply(matrix, stage).copy() for matrix, stage in own]
-        product *= self.layout.free
+        product[:, self.layout.held] = 0.0
         return product
 
     def gross(self, values: Floats) -> Floats:

@@ -48,14 +48,16 @@ class SerialLU:
             raise NotConverged("the matrix needs pivoting")
         order = self._order = _dissection(matrix) if self._order is None else self._order
         signs = _symmetrising_signs(scales) if len(order) > _SYMMETRY_PAYS else None
-        is_symmetric, kind, back = signs is not None, matrix.dtype, np.argsort(order)
+        is_symmetric, kind = signs is not None, matrix.dtype
         signs = np.ones(len(order)) if signs is None else signs
         ordered = _with_signs(matrix, signs)[order][:, order]
         if np.iscomplexobj(matrix):
             substitute = _superlu(ordered, is_symmetric)
         else:
             substitute = _petsc_factors(ordered, _PETSC, is_symmetric, MPI.COMM_SELF, lifetime)
-        return lambda rhs: substitute((signs * rhs.view(kind)).take(order)).take(back).view(float)
+        order = order[substitute.order] if isinstance(substitute, LevelledFactors) else order
+        signs, back = signs[order], np.argsort(order)
+        return lambda rhs: substitute(signs * rhs.view(kind).take(order)).take(back).view(float)
 
 
 def _dissection(matrix: Sparse) -> Indices:
@@ -76,7 +78,9 @@ def _superlu(matrix: Sparse, is_symmetric: bool) -> Product:
     except MemoryError as error:
         raise SolverError("SuperLU has run out of memory") from error
     if is_symmetric and np.all(np.diff([factors.perm_r, factors.perm_c]) == 1):
-        return LevelledFactors(factors.L, factors.U.diagonal())
+        lower, diagonal = factors.L, factors.U.diagonal()
+        del factors  # Memory that is used again is faster than new.
+        return LevelledFactors(lower, diagonal)
     return partial(factors.solve, trans="T")
 
 
