@@ -5,7 +5,7 @@
 Both use the same P1 elements and quadrature, so the errors are those in time: the L² norm at the
 end, as a share of the solution's. The reference is a far more accurate run of evodg, to which L1
 converges too. L1 has the order 2 - α, so the comparison is made for two α. Each method has the
-grading and the tolerance that suit it best. Times are CPU seconds, with assembly and without
+grading that suits it best. Times are CPU seconds, with assembly and without
 compilation. The run takes three minutes.
 
     python benchmarks/nonlinear.py
@@ -52,10 +52,10 @@ def matrix(form):
     return assembled
 
 
-def by_evodg(alpha, times, q, operator=linear + cubic, tol=1e-4, solver="auto"):
+def by_evodg(alpha, times, q, operator=linear + cubic, solver="auto"):
     caputo = evodg.Memory(kernels.Fractional(1 - alpha), mass, derivative="caputo")
     problem = evodg.Problem(unknown=U, M1=operator, memory=[caputo], initial=initial)
-    return evodg.solve(problem, times, q=q, tol=tol, solver=solver).final.x.array
+    return evodg.solve(problem, times, q=q, solver=solver).final.x.array
 
 
 def by_l1(alpha, times):
@@ -137,7 +137,7 @@ def compare(alpha, ours, theirs):
         return seconds * (error / TARGET) ** (1 / order)
 
     print(f"\nα = {alpha}\n  method       grading  steps     error  seconds")
-    reference = by_evodg(alpha, evodg.graded(T, 12, 1.8), 3, tol=1e-8)
+    reference = by_evodg(alpha, evodg.graded(T, 12, 1.8), 3)
     evodg_needs = run(f"evodg, q = {Q}", by_evodg, Q + 1, *ours, Q)
     l1_needs = run("L1, tuned", by_l1, 2 - alpha, *theirs)
     print(f"  At an error of {TARGET:g}, evodg takes {evodg_needs:.1f} s, and L1 {l1_needs:.1f} s,")
@@ -145,11 +145,11 @@ def compare(alpha, ours, theirs):
 
 
 def cost_of_a_step(name, times):
-    """With the default tolerance. The linear part may take a solver that Newton's method cannot."""
-    whole = timed(by_evodg, 0.5, times, 2, tol=1e-10)[1] / (len(times) - 1)
+    """The linear part may take a solver that Newton's method cannot."""
+    whole = timed(by_evodg, 0.5, times, 2)[1] / (len(times) - 1)
     print(f"  {name}: {whole:.2f} s")
     for solver in "decoupled", "auto":
-        part = timed(by_evodg, 0.5, times, 2, linear, 1e-10, solver)[1] / (len(times) - 1)
+        part = timed(by_evodg, 0.5, times, 2, linear, solver)[1] / (len(times) - 1)
         print(
             f"    {whole / part:4.1f} times the {part:.2f} s of the linear part, solver={solver!r}"
         )

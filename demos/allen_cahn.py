@@ -50,9 +50,7 @@ problem = evodg.Problem(
 energy = (epsilon**2 * inner(grad(U), grad(U)) / 2 + (1 - U**2) ** 2 / 4) * dx
 probes = evodg.Probes(stem.with_suffix(".csv"), functionals={"energy": energy})
 times = evodg.graded(T, steps, 2)
-solution = evodg.solve(
-    problem, times, q=2, tol=1e-6, output=stem.with_suffix(".xdmf"), probes=probes
-)
+solution = evodg.solve(problem, times, q=2, output=stem.with_suffix(".xdmf"), probes=probes)
 
 evodg.plot(solution, stem.with_suffix(".png"), limits=(-1, 1), size=(640, 600))
 if comm.rank == 0:

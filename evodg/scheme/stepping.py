@@ -78,7 +78,7 @@ class Stepper:
         )
         needs = self.assembly, self._memory, self._solver, stopwatch
         self._equations = (
-            NonlinearEquations(*needs, self._tol, is_adaptive=isinstance(steps, AdaptiveSteps))
+            NonlinearEquations(*needs, is_adaptive=isinstance(steps, AdaptiveSteps))
             if self.assembly.nonlinear
             else SlabEquations(*needs)
         )

@@ -3,6 +3,9 @@
 Each row's residual is held against that row's own terms, so no stiff row, region or large field
 hides another, in any units. A Jacobian tells how large the terms of a nonlinear form are,
 but it counts only if it was assembled at the very values that are judged.
+
+It must be rounding, whatever `tol` is. In stiff rows a larger residual can hide any error, and the
+length of a Newton step does not tell, where a Jacobian has a kink.
 """
 
 from dataclasses import replace

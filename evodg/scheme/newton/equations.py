@@ -17,11 +17,9 @@ from evodg.scheme.memory import MemoryTerms
 from evodg.scheme.newton.branch import follow, is_doubtful
 from evodg.scheme.newton.iteration import Diverged, Newton
 from evodg.scheme.newton.residual import Iterate, Jacobians, Residual
-from evodg.solvers.plans import SMALL
 from evodg.solvers.solver import SlabSolver
 from evodg.solvers.system import StageSystem
 from evodg.spatial.assembly import Assembly
-from evodg.spatial.fields import global_size
 from evodg.temporal.interval import Interval
 
 
@@ -34,12 +32,9 @@ class NonlinearEquations(SlabEquations):
         memory: MemoryTerms,
         solver: SlabSolver,
         stopwatch: Stopwatch,
-        tol: float,
         is_adaptive: bool,
     ) -> None:
         super().__init__(assembly, memory, solver, stopwatch)
-        # As for linear ones, small problems are so cheap that they go to rounding.
-        self._tol = tol if global_size(assembly.problem.space) > SMALL else 0.0
         self._is_adaptive = is_adaptive
         self._jacobians = Jacobians(assembly, stopwatch)
         self._newton = Newton(solver, self._jacobians)
@@ -62,7 +57,7 @@ class NonlinearEquations(SlabEquations):
                 carried = assembly.nonlinear["M0"](before[None])[0]
             trial.rhs[:] += np.outer(interval.rule.lift / interval.length, carried)
         slab = self._present(interval), trial.system, trial.rhs, before, trial.stages
-        residual = Residual(assembly, self._stopwatch, interval, *slab, self._tol * is_solution)
+        residual = Residual(assembly, self._stopwatch, interval, *slab)
         with np.errstate(all="ignore"):
             try:
                 root = self._root(residual, guess)
@@ -74,7 +69,7 @@ class NonlinearEquations(SlabEquations):
         )
         trial = trial._replace(system=system, rhs=rhs, stages=root.values, nonlinear=nonlinear)
         if is_solution:
-            self._watch(trial, rhs - root.residual)
+            self._watch(trial)
         return trial
 
     def response(self, trial: Trial, change: Floats) -> Floats:
@@ -154,16 +149,16 @@ class NonlinearEquations(SlabEquations):
             is_kept[k] = is_kept[k - 1] & (sizes[k] <= np.maximum(sizes[k - 1], sizes[k - 2]))
         return guess - powers @ (terms * ~is_kept[:, layout.fields.component])
 
-    def _watch(self, trial: Trial, rhs: Floats) -> None:
-        """Let the solver estimate what rounding does to the stages, which solve for this `rhs`."""
+    def _watch(self, trial: Trial) -> None:
+        """Let the solver estimate what rounding does to the accepted stages."""
         past = [
             (matrix, history) for matrix, history in trial.past if matrix in trial.system.matrices
         ]
         with self._stopwatch("solve"), self._newton.noting_factors():
             try:
-                self._solver.watch(trial.system, rhs, trial.stages, past)
+                self._solver.watch(trial.system, trial.rhs, trial.stages, past)
             except SolverError:  # Its preconditioner is too old to tell.
-                self._solver.solve(trial.system, rhs, trial.stages, past=past)
+                self._solver.solve(trial.system, trial.rhs, trial.stages, past=past)
 
 
 def _advice(interval: Interval, error: Diverged) -> str:

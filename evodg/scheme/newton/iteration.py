@@ -26,7 +26,6 @@ _MOST_SLACK = 1e10  # and to five digits of their terms at least.
 _RENEWAL, _RENEWAL_IF_SMALL = 2, 5
 _QUICK = 2  # After a slab with so few iterations, its Jacobians are tried on the next.
 _STALLED = 0.1  # An exact step that lowers the residual by less than this may have met rounding.
-_SHARE = 0.1  # of the tolerance, for a slab's error and for the residual of each of its rows.
 _SETTLED = 1e-11  # The error that may lie hidden under the rounding of stiff rows.
 _PATIENCE, _PROGRESS = 6, 0.7  # So many steps must gain this factor on as many before them.
 _HALVES = 0.5 ** np.arange(40)  # of a damped step. An exponential may ask for all of them.
@@ -55,12 +54,15 @@ class Newton:
     def __call__(
         self, residual: Residual, guess: Floats, is_damped: bool = False, patience: int = _PATIENCE
     ) -> Iterate:
-        """An iterate that is accepted. Unless they are damped, steps may raise the residual."""
+        """An iterate whose residual is rounding. Steps that are not damped may raise it on the way.
+
+        The lengths of the steps may ask for more iterations, but never for fewer.
+        """
         iterate, self.noise = residual(guess), 0.0
         if iterate is None:
             raise Diverged("its residual is not finite for the values that it starts from")
         keeps, self.keeps = self.keeps and not is_damped, False
-        renewals, goal = self.jacobians.count, max(_SHARE * residual.tol, ROUNDING)
+        renewals = self.jacobians.count
         self._linearise(residual, None if keeps else iterate.values)
         price = _RENEWAL if self._layout.size > SMALL else _RENEWAL_IF_SMALL
         is_current, was_exact = not keeps, False
@@ -72,18 +74,16 @@ class Newton:
             lengths = [float((weights * move).max()) for move in moves]
             rate = min(error / errors[-1], 1.0) if count and errors[-1] else 1.0
             is_placed = self._is_placed(residual, iterate)
-            distance = _next_length(lengths, rate) / max(goal, _SETTLED)
-            is_close = error == 0 or distance <= 1
+            distance = _next_length(lengths, rate) / _SETTLED
             has_stalled = count > 1 and 2 * lengths[-1] > lengths[-2]
-            may_end = is_placed and (is_close or has_stalled)
-            allowed = goal if is_close else ROUNDING
-            if may_end and error_alone <= allowed:
+            may_end = is_placed and (error == 0 or distance <= 1 or has_stalled)
+            if may_end and error_alone <= ROUNDING:
                 break
-            is_slow = count and max(error / goal, distance) * rate**price > 1
-            if not is_current and (is_damped or is_slow or (may_end and error <= allowed)):
+            is_slow = count and max(error / ROUNDING, distance) * rate**price > 1
+            if not is_current and (is_damped or is_slow or (may_end and error <= ROUNDING)):
                 self._linearise(residual, iterate.values)
                 is_current, error = True, self.scales.backward_errors(iterate)[0]
-            if is_current and may_end and error <= allowed:
+            if is_current and may_end and error <= ROUNDING:
                 break
             if is_current and was_exact and may_end and rate > _STALLED:
                 self.noise = residual.noise(iterate.values)

@@ -42,7 +42,6 @@ class Residual:
     rhs: Floats
     before: Floats
     boundary: Floats  # Stage values whose constrained entries are the right ones.
-    tol: float  # Zero asks for rounding.
 
     def __call__(self, values: Floats) -> Iterate | None:
         """The iterate with these values, or None if it is not finite."""

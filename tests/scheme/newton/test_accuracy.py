@@ -32,7 +32,6 @@ def test_the_order_is_full_wherever_the_nonlinearity_stands(place):
             )
 
         study = evodg.analysis.convergence_study(error, [8, 16])
-        print(place, q, study.rates["error"][0])
         assert study.rates["error"][0] > q + 0.8
 
 
@@ -40,7 +39,6 @@ def test_the_order_is_full_wherever_the_nonlinearity_stands(place):
 def test_diethelm(alpha):
     problem, exact = point.diethelm(alpha)
     solution = evodg.solve(problem, evodg.graded(1, 48, 4), q=8)
-    print(solution.final.x.array[0] - exact(1))
     assert solution.final.x.array == pytest.approx(exact(1), abs=1e-9)
 
 
@@ -61,7 +59,6 @@ def test_the_brusselator_of_guglielmi_and_hairer():
     )
     solution = evodg.solve(problem, Adaptive(220, tol=1e-6), q=6)
     final = [solution.final.sub(i).collapse().x.array[0] for i in range(2)]
-    print(np.subtract(final, [1.0097684171, 2.1581264031]), solution.stats)
     assert final == pytest.approx([1.0097684171, 2.1581264031], abs=1e-7)
     assert solution.stats.history_methods == ("exponentials", "exponentials")
 
@@ -89,7 +86,6 @@ def test_westervelts_equation_has_the_harmonics_of_fubini():
     evodg.solve(problem, period * np.linspace(0, wavelengths + 3, 109), q=3, probes=probes)
     n = np.arange(1, 5)
     harmonics = abs(np.fft.rfft(probes["p@x"]))[n] / 16 / amplitude
-    print(harmonics / (2 * jv(n, n / 2) / (n / 2)) - 1)
     assert harmonics == pytest.approx(2 * jv(n, n / 2) / (n / 2), rel=0.01)
 
 

@@ -109,21 +109,23 @@ def test_a_penalty_does_not_hide_the_interior():
     assert final(problem, [0, 1], q=0) == pytest.approx(np.cbrt(1 + 7 * x), rel=1e-13)
 
 
-@pytest.mark.parametrize("tol", [1e-4, 1e-8])
-def test_a_large_run_meets_tol_although_its_rows_are_stiff(tol):
-    """A residual of `tol` in each row would leave the smooth part of the error untouched."""
-    fine = Rod(6000)
-    problem = fine.problem(M0=fine.mass(), M1=fine.cubic(third=1) + fine.stiffness(1e-2), initial=1)
-    wanted = final(ode(third=-1), [0, 0.5, 1])[0]
-    assert final(problem, [0, 0.5, 1], tol=tol) == pytest.approx(wanted, rel=tol)
+@pytest.mark.parametrize(("cells", "error"), [(1, 1e-13), (6000, 1e-7)])
+def test_a_stiff_jacobian_that_is_kept_accepts_nothing(cells, error):
+    """A clamp of 1e20 lets go, and all steps with its Jacobian are below rounding.
 
-
-def test_a_stiff_jacobian_that_is_kept_accepts_nothing():
-    """A clamp of 1e20 lets go. Newton's steps with its Jacobian are all below rounding."""
-    t, U = point.time, point.U
-    clamp = ufl.conditional(t < 1, 1e20, 0) * ufl.sinh(U - 1) * point.p * dx
-    problem = point.problem(M0=point.mass(), M1=clamp, F=point.switch(1, 0, 1), time=t, initial=1)
-    assert final(problem, np.linspace(0, 2, 9), q=1) == pytest.approx(2, rel=1e-13)
+    On the fine mesh the residual is below `tol` too, against the stiffness.
+    """
+    own = Rod(cells)
+    clamp = ufl.conditional(own.time < 1, 1e20, 0) * ufl.sinh(own.U - 1) * own.p * dx
+    problem = own.problem(
+        M0=own.mass(),
+        M1=clamp,
+        A=own.stiffness(0.1),
+        F=own.switch(1, 0, 1),
+        time=own.time,
+        initial=1,
+    )
+    assert final(problem, np.linspace(0, 2, 5), tol=1e-4) == pytest.approx(2, rel=error)
 
 
 def test_terms_that_cancel_inside_a_form():
