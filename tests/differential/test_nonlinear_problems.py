@@ -6,7 +6,7 @@ import pytest
 from differential.nonlinear import TOLERANCE, examine
 
 
-@pytest.mark.parametrize("seed", [4, 5])
+@pytest.mark.parametrize("seed", [5, 92])
 def test_each_field_agrees_with_a_plain_newton_solve(seed):
     error, about = examine(seed, MPI.COMM_SELF)
     assert 0 < error <= TOLERANCE, about

@@ -62,8 +62,9 @@ class Scales:
         return self._ratio(iterate, gross + noise, strength * sizes), ratios[0]
 
     def rows(self, sizes: Floats) -> Floats:
-        """What components of these sizes can add to each row."""
-        return sizes @ self._strength() + _UNDERFLOW
+        """What components of these sizes can add to each row. Infinite, if that is nothing."""
+        rows = sizes @ self._strength()
+        return np.where(rows > 0, rows + _UNDERFLOW, np.inf)
 
     def weights(self, sizes: Floats) -> Floats:
         """For each component, one over the change that is as large as all terms of some row.

@@ -96,17 +96,21 @@ def _grows(newton: Newton, residual: Residual, root: Iterate, change: Floats) ->
         return np.stack([projected(name, np.array(each)) for each in products], axis=-1)
 
     start = np.where(layout.constrained, root.values, residual.before)
-    tangents, gaps = np.zeros((2, 2, len(change), len(components), len(components)))
+    linear = np.zeros((2, len(change), len(components), len(components)))
     for name, matrix in assembly.linear.items():
-        tangents += slopes(name, [matrix] * len(change))
+        linear += slopes(name, [matrix] * len(change))
     if residual.linear.varying:
-        tangents += slopes("M1", residual.linear.varying)
+        linear += slopes("M1", residual.linear.varying)
+    both = reduced(layout.comm, [linear, linear])
     for name, form in assembly.nonlinear.items():
-        tangent = slopes(name, newton.jacobians.matrices[name])
-        secant = projected(name, root.vectors[name] - form(start, residual.interval.data_times))
-        tangents += tangent
-        gaps += np.nan_to_num(secant - tangent.sum(axis=-1))[..., None] * np.eye(len(components))
-    both = reduced(layout.comm, [tangents, tangents + gaps])
+        tangent = reduced(layout.comm, slopes(name, newton.jacobians.matrices[name]))
+        difference = root.vectors[name] - form(start, residual.interval.data_times)
+        gap = np.nan_to_num(reduced(layout.comm, projected(name, difference))) - tangent.sum(
+            axis=-1
+        )
+        # The secant's excess goes to the components in proportion to their part in the slope.
+        parts = np.abs(tangent) + np.eye(len(components)) * ~tangent.any(axis=-1, keepdims=True)
+        both += [tangent, tangent + gap[..., None] * parts / parts.sum(axis=-1, keepdims=True)]
     # A form such as U − U² under ∂t has a second root too, where its slope has turned.
     signs = np.sign(np.diagonal(both[:, 0], axis1=-2, axis2=-1))
     if holding > 0 and (signs[0] * signs[1] < 0).any():

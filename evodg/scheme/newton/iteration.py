@@ -18,7 +18,7 @@ from evodg.solvers.plans import SMALL
 from evodg.solvers.solver import SlabSolver
 from evodg.solvers.system import StageSystem
 
-_ITERATIONS = 100  # Three are usual. A front that is degenerate takes one for each cell it crosses.
+_ITERATIONS = 300  # Four are usual. A sharp front takes one for each cell that it crosses.
 _FORCING = 1e-4, 3e-2  # A step's equations are solved to about the share that it can gain,
 _MOST_SLACK = 1e10  # and to five digits of their terms at least.
 # New Jacobians, with the iterations that follow, cost about so many iterations. In a small problem
@@ -28,6 +28,7 @@ _QUICK = 2  # After a slab with so few iterations, its Jacobians are tried on th
 _STALLED = 0.1  # An exact step that lowers the residual by less than this may have met rounding.
 _SETTLED = 1e-11  # The error that may lie hidden under the rounding of stiff rows.
 _PATIENCE, _PROGRESS = 6, 0.7  # So many steps must gain this factor on as many before them.
+_CREEP = 0.999  # Or their longest must be shorter by this one, which steps in a cycle are not.
 _HALVES = 0.5 ** np.arange(40)  # of a damped step. An exponential may ask for all of them.
 _DESCENT = 1e-4  # Armijo's share of the decrease that the slope promises.
 _SHAKE = 1e-2  # A singular Jacobian is replaced by that at values which are this far off.
@@ -79,7 +80,8 @@ class Newton:
             may_end = is_placed and (error == 0 or distance <= 1 or has_stalled)
             if may_end and error_alone <= ROUNDING:
                 break
-            is_slow = count and max(error / ROUNDING, distance) * rate**price > 1
+            is_hard = count >= _PATIENCE  # From then on each step is exact, lest they cycle.
+            is_slow = is_hard or (count and max(error / ROUNDING, distance) * rate**price > 1)
             if not is_current and (is_damped or is_slow or (may_end and error <= ROUNDING)):
                 self._linearise(residual, iterate.values)
                 is_current, error = True, self.scales.backward_errors(iterate)[0]
@@ -91,12 +93,12 @@ class Newton:
                     break
             errors.append(error)
             # Damped steps shrink of themselves, and full ones may raise the residual for a while.
-            if _is_hopeless(errors if is_damped else lengths, patience * (1 + is_damped)):
+            if _is_hopeless(errors, 2 * patience) if is_damped else _wanders(lengths, patience):
                 raise _stuck(error)
             # An exact step gains about its own length, and the first what the last slab's did.
             gain = (rate * lengths[-1] if is_current else rate) if count else self.gain
             self.gain = rate if count == 1 else self.gain
-            forcing = float(np.clip(gain, *_FORCING))
+            forcing = 0.0 if is_hard else float(np.clip(gain, *_FORCING))
             following = self._step(residual, iterate, error, forcing, is_damped and is_placed)
             moves.append(self._layout.sizes(following.values - iterate.values))
             iterate, was_exact, is_current = following, is_current, False
@@ -206,6 +208,12 @@ def _next_length(lengths: list[float], rate: float) -> float:
 def _is_hopeless(values: list[float], patience: int) -> bool:
     recent, earlier = values[-patience:], values[-2 * patience : -patience]
     return len(earlier) == patience and not min(recent) < _PROGRESS * min(earlier)
+
+
+def _wanders(lengths: list[float], patience: int) -> bool:
+    """While the longest steps shrink, a front may be on its way, as the edge of a contact is."""
+    recent, earlier = lengths[-patience:], lengths[-2 * patience : -patience]
+    return _is_hopeless(lengths, patience) and not max(recent) < _CREEP * max(earlier)
 
 
 def _stuck(error: float) -> Diverged:

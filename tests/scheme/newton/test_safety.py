@@ -172,6 +172,17 @@ def test_a_degenerate_front_enters_from_the_boundary():
     assert masses[15] / masses[3] == pytest.approx(2, rel=0.02)
 
 
+def test_a_string_comes_to_lie_on_an_obstacle():
+    """−u″ = −2 above −0.05. Each Newton step moves the edge of the contact by one cell."""
+    fine = Rod(200)
+    floor = fine.constant(1e12) * ufl.max_value(-0.05 - fine.U, 0) * fine.p * dx
+    load, ends = fine.switch(0, 0, -2), Dirichlet(fine.space)
+    problem = fine.problem(M1=fine.stiffness() - floor, F=load, bcs=ends)
+    middle = abs(fine.space.tabulate_dof_coordinates()[:, 0] - 0.5)
+    wanted = np.maximum(middle - 0.5 + np.sqrt(0.05), 0) ** 2 - 0.05
+    assert final(problem, [0, 1], q=0) == pytest.approx(wanted, abs=1e-3)
+
+
 def test_a_boundary_value_that_jumps_inverts_no_cell():
     """A bar with the stress ln(1 + u′) is pressed in by ten cells at once."""
     t = rod.time
