@@ -45,7 +45,7 @@ class Estimate(NamedTuple):
     sizes: Floats
     errors: Floats
     noise: Floats
-    trusted: Floats  # The relative errors that pass only because the data will grow.
+    trusted: Floats  # The relative errors that pass only because the data may be rounding.
     inherits: bool  # Whether the last slab ended with more than the allowed error.
 
 
@@ -70,7 +70,8 @@ class ErrorEstimator:
         ]
         self._names = [assembly.problem.names[i] for i in fields.named]
         self._tol, self._atol = steps.request.tol, steps.request.atol_of(self._names)
-        self._record = ErrorRecord(self._names, self._tol, self._atol, self._maxima(initial))
+        sizes, has_past = self._maxima(initial), assembly.problem.past is not None
+        self._record = ErrorRecord(self._names, self._tol, self._atol, sizes, has_past)
         self._foresight = Foresight(assembly, equations, steps, self._fields, self._names)
         # A field that starts from zero has no size yet but that in the furthest trial.
         self._ahead: Floats = np.zeros(len(self._fields))
@@ -125,7 +126,7 @@ class ErrorEstimator:
 
     def accept(self, interval: Interval, estimate: Estimate) -> None:
         self._record.add(interval.length, estimate.sizes, estimate.errors, estimate.noise)
-        if estimate.trusted.any() or self._foresight.doubts.any():
+        if estimate.trusted.any() or (self._foresight.doubts > self._tol).any():
             self._doubted.append(interval.start)
         self._foresight.accept(estimate.trusted)
         self._inherits = estimate.inherits
@@ -142,9 +143,14 @@ class ErrorEstimator:
             cause = "No shorter step mends that in double precision."
             if any(stretch.start <= t < stretch.end for t in self._doubted):
                 cause = (
-                    "Errors were let pass while the data were far below their peak, but the field "
-                    "stayed smaller than was assumed, or amplified them. To prevent that, give "
+                    "Errors below 1e-13 of the data's peak were let pass, but the field stayed "
+                    "that small, or amplified them. To prevent that, give "
                     f"Adaptive atol={dict.fromkeys(self._names, 0)}."
+                )
+            elif 0 < stretch.start - self._steps.start < self._steps.longest:
+                cause = (
+                    "The field stayed smaller than the first, long trial promised, which a lower "
+                    "max_step mends. Or no shorter step helps in double precision."
                 )
             logger.warning("%s. %s", stretch, cause)
         if others := by_size[_MOST_WARNINGS:]:
@@ -265,4 +271,7 @@ class ErrorEstimator:
 
 def _ratio(errors: Floats, allowed: Floats) -> Floats:
     """errors / allowed, from 0 to a finite number however small `allowed` is."""
-    return np.maximum(errors, 0) / np.maximum(allowed, 1e-100 * errors + np.finfo(float).tiny)
+    errors = np.maximum(errors, 0)
+    with np.errstate(invalid="ignore"):
+        ratios = errors / np.maximum(allowed, 1e-100 * errors + np.finfo(float).tiny)
+    return np.nan_to_num(ratios, nan=1e100)  # What is not a number must not pass for small.

@@ -1,8 +1,8 @@
 """What adaptive steps make of the loads and boundary values that are still to come.
 
-In the foot of a pulse a field is tiny, and need not be known to `tol` of that tiny size. Its errors
-are then taken on trust, and followed through the slabs after it, in case the equation amplifies
-them. A narrow pulse that falls between the stages is held against the slab that misses it.
+Far down in the foot of a pulse the data may be all rounding, or underflow. Errors of that size are
+taken on trust, and followed through the slabs after it, in case the equation amplifies them. A
+narrow pulse that falls between the stages is held against the slab that misses it.
 """
 
 from contextlib import suppress
@@ -16,18 +16,16 @@ import numpy as np
 from evodg.errors import InputError
 from evodg.problem.signals import constants_in, follows
 from evodg.runtime.arrays import Floats, Indices, State
-from evodg.runtime.parallel import from_root, reduced
+from evodg.runtime.parallel import anywhere, from_root, reduced
 from evodg.scheme.equations import SlabEquations, Trial, product
 from evodg.spatial.assembly import Assembly
 from evodg.spatial.fields import field_maxima
 from evodg.temporal.adaptive import AdaptiveSteps
-from evodg.temporal.outlook import NEGLIGIBLE, Outlook
+from evodg.temporal.outlook import Outlook
 
-_CAUTION = 0.5  # The share of a field's coming size that is counted on.
-_LOOSEST = 0.03  # With this relative error, the steps still show a mode that grows.
-_WAIVED = 32  # The relative error that passes where the data may be all rounding.
 _DRIVEN = 16  # A field up to so many times its answer to one slab's data is taken to follow them.
 _BATCH = 8  # Times that are scanned at once, each of which takes a vector.
+_HUGE = 1e290  # Sums of larger data would overflow.
 
 
 class _Standing(NamedTuple):
@@ -35,7 +33,8 @@ class _Standing(NamedTuple):
 
     reached: Floats  # the largest value so far in each channel
     allowance: Floats  # the error that may pass on trust in each field
-    doubts: Floats  # the share of each field that stems from such errors
+    doubts: Floats  # the signed share of each field that stems from such errors
+    doubted_part: Floats  # that part of U, dof by dof: a faint region may yet outgrow the rest
 
 
 class Foresight:
@@ -59,7 +58,8 @@ class Foresight:
         )
         self._is_varying = assembly.is_load_varying or self._has_moving_values
         none = np.zeros(len(fields))
-        self._past = self._next = _Standing(np.zeros(len(self._channels)), none, none)
+        self._end = np.zeros(assembly.size)  # U at the end of the last trial
+        self._past = self._next = _Standing(np.zeros(len(self._channels)), none, none, self._end)
         self._is_strict = np.array([(steps.request.atol or {}).get(name) == 0 for name in names])
         # Errors cannot be followed through a nonlinear M0.
         self._is_strict |= "M0" in assembly.nonlinear
@@ -74,46 +74,52 @@ class Foresight:
         data = np.where(self._is_given, trial.stages, trial.loads)
         summary = self._summary(data)
         reached = np.maximum(self._past.reached, summary[:, 0].max(axis=0))
-        growth = self._outlook.growth(trial.interval, self._past.reached, reached)
-        growth = from_root(self._assembly.comm, growth)
-        allowance = self._allowance(trial, data, sizes, growth) * ~self._is_strict
-        self._next = _Standing(reached, allowance, self._carried_doubts(trial, sizes))
+        shares = self._outlook.rounding(trial.interval, self._past.reached, reached)
+        shares = from_root(self._assembly.comm, shares * (shares > self._tol))
+        allowance = self._allowance(trial, data, sizes, shares) * ~self._is_strict
+        self._next = _Standing(reached, allowance, *self._carried_doubts(trial, sizes))
+        self._end = trial.stages[-1]
         return allowance, self._missed(trial, data, summary)
 
     @property
     def doubts(self) -> Floats:
         """The share of each field in the last trial that stems from errors taken on trust."""
-        return self._next.doubts
+        return np.abs(self._next.doubts)
 
     def accept(self, trusted: Floats) -> None:
         """Go past the last trial, of which these relative errors were taken on trust."""
-        doubts = np.maximum(self._next.doubts, np.minimum(trusted, 1))
-        self._past = self._next._replace(doubts=doubts * (doubts > self._tol).any())
+        *_, doubts, part = self._past = self._next
+        if not (trusted.any() or doubts.any()):
+            return
+        trusted = np.minimum(trusted, 1)
+        fresh = self._spread(trusted, self._fields) * self._end
+        part = np.where(np.abs(fresh) > np.abs(part), fresh, part)
+        doubts = np.where(trusted > 0, np.maximum(doubts, trusted), doubts)
+        is_felt = bool((np.abs(part) > self._tol * np.abs(self._end)).any())
+        matters = anywhere(self._assembly.comm, is_felt) or (doubts > self._tol).any()
+        self._past = self._next._replace(doubts=matters * doubts, doubted_part=matters * part)
 
     def state(self) -> State:
         return self._past._asdict()
 
     def restore(self, state: State) -> None:
-        if "reached" in state:
+        if "doubted_part" in state:
             self._past = _Standing(*(state[name] for name in _Standing._fields))
         else:
             self._is_strict[:] = True  # What the data have reached is not known.
 
-    def _allowance(self, trial: Trial, data: Floats, sizes: Floats, growth: Floats) -> Floats:
-        """The part of each field that rising data drive, times the error that their peak allows."""
-        shares = np.minimum(_CAUTION * self._tol * growth, _LOOSEST)
-        shares = np.maximum(shares, np.minimum(NEGLIGIBLE * growth, _WAIVED))
-        shares *= shares > self._tol
+    def _allowance(self, trial: Trial, data: Floats, sizes: Floats, shares: Floats) -> Floats:
+        """The part of each field that these shares of the channels drive."""
         if not shares.any():
             return np.zeros_like(sizes)
         driven = self._response(trial, data * self._spread(shares, self._channels))
-        # A shorter slab has a smaller answer, but the field's coming size stays what it was.
+        # A shorter slab has a smaller answer, but the rounding of the data stays what it was.
         return np.minimum(np.maximum(_DRIVEN * driven, self._past.allowance), shares.max() * sizes)
 
     def _missed(self, trial: Trial, data: Floats, summary: Floats) -> Floats:
         """The answer to the sample of the data that the stages do least justice to."""
         interval, rule = trial.interval, trial.interval.rule
-        t = self._outlook.surprise(interval, summary, self._tol)
+        t = self._outlook.surprise(interval, summary)
         t = float(from_root(self._assembly.comm, t))
         if np.isnan(t):
             return np.zeros(len(self._fields))
@@ -122,26 +128,33 @@ class Foresight:
         weights = np.where(self._is_given, 1.0, rule.nodes[0] * rule.lift[:, None])
         return self._response(trial, weights * gap)
 
-    def _carried_doubts(self, trial: Trial, sizes: Floats) -> Floats:
-        """The share of each field that the doubtful shares of the past bring about."""
-        if not self._past.doubts.any():
-            return self._past.doubts
-        assembly, interval = self._assembly, trial.interval
-        shares, rhs = self._spread(self._past.doubts, self._fields), np.zeros_like(trial.stages)
+    def _carried_doubts(self, trial: Trial, sizes: Floats) -> tuple[Floats, Floats]:
+        """The share of each field, and the part of U, that the doubts of the past bring about."""
+        assembly, interval, past = self._assembly, trial.interval, self._past
+        if not past.doubts.any():
+            return past.doubts, past.doubted_part
+        rhs = np.zeros_like(trial.stages)
         if assembly.mass is not None:
-            carried = assembly.multiply(assembly.mass, shares * trial.before)
+            carried = assembly.multiply(assembly.mass, past.doubted_part)
             rhs += np.outer(interval.rule.lift / interval.length, carried)
+        # The part has no history of its own, and takes its share of that of U.
+        shares = self._spread(np.maximum(past.doubts, 0), self._fields)
         for matrix, history in trial.past:
             rhs -= assembly.multiply(matrix, shares * history)
         units = self._spread(np.where(sizes > 0, sizes, 1.0), self._fields)
-        part, whole = self._equations.response(trial, rhs) / units, trial.stages / units
+        response = self._equations.response(trial, rhs)
+        part, whole = response / units, trial.stages / units
         # The share at the end counts. In a field that is a rate it can be a mere swing of the
         # polynomial, which the share over the whole slab shows.
         weights = np.array([np.eye(len(whole))[-1], interval.rule.weights])
         products = weights @ np.array([part * whole, whole * whole])
         sums = np.stack([products[..., dofs].sum(axis=-1) for dofs in self._fields], axis=-1)
         along, squares = from_root(assembly.comm, reduced(assembly.comm, sums))
-        return np.clip((along / np.where(squares > 0, squares, 1.0)).min(axis=0), 0, 1)
+        at_end, overall = along / np.where(squares > 0, squares, 1.0)
+        doubts = np.where(np.abs(at_end) < np.abs(overall), at_end, overall)
+        return np.clip(doubts, -1, 1), response[-1] / np.maximum(
+            self._spread(np.abs(doubts), self._fields), 1
+        )
 
     def _response(self, trial: Trial, data: Floats) -> Floats:
         """The size of each field in the trial's slab, if it had these data and no past."""
@@ -157,7 +170,7 @@ class Foresight:
         return Outlook(self._sample, self._steps.start, self._steps.end, self._steps.longest)
 
     def _sample(self, times: Floats) -> Floats:
-        summaries = np.zeros((len(times), 2, len(self._channels)))
+        summaries = np.zeros((len(times), 3, len(self._channels)))
         for first in range(0, len(times), _BATCH):
             batch = slice(first, first + _BATCH)
             # Data that fail are an error only if the run gets there.
@@ -174,8 +187,13 @@ class Foresight:
     def _summary(self, data: Floats) -> Floats:
         comm, parts = self._assembly.comm, [data[:, dofs] for dofs in self._channels]
         levels = reduced(comm, [np.abs(part).max(axis=1, initial=0.0) for part in parts], MPI.MAX)
-        sums = reduced(comm, [part.sum(axis=1) for part in parts])
-        return from_root(comm, np.stack([levels.T, sums.T], axis=1))
+        # In units of the largest value, the squares neither overflow nor vanish.
+        parts = [
+            p / np.where(top > 0, top, 1)[:, None] for p, top in zip(parts, levels, strict=True)
+        ]
+        sums, squares = reduced(comm, [[(p**k).sum(axis=1) for p in parts] for k in (1, 2)])
+        summary = np.minimum(levels, _HUGE) * np.array([levels > 0, sums, np.sqrt(squares)])
+        return from_root(comm, np.ascontiguousarray(summary.transpose(2, 0, 1)))
 
     def _spread(self, values: Floats, places: list[Indices]) -> Floats:
         """The vector that has each of the values at its dofs."""

@@ -59,8 +59,16 @@ class ErrorRecord:
     not help. `unmet` judges them all alike, by what the run then did.
     """
 
-    def __init__(self, names: Sequence[str], tol: float, atol: Floats, initial: Floats) -> None:
+    def __init__(
+        self,
+        names: Sequence[str],
+        tol: float,
+        atol: Floats,
+        initial: Floats,
+        has_past: bool = False,
+    ) -> None:
         self._names, self._tol, self._atol, self._initial = names, tol, atol, initial
+        self._has_past = has_past
         self._yardsticks = [Yardstick() for _ in names]
         self._slabs: list[Floats] = []
 
@@ -93,8 +101,8 @@ class ErrorRecord:
         # Rounding can also leave a slab without a jump.
         errors = np.maximum(errors, noise / _NOISE_BOUND)
         means, gathered = sizes @ shares, len(lengths) * (noise @ shares)
-        # A field is zero if the rounding of the others, added up over the steps, accounts for it.
-        is_zero = (means <= gathered) & (means > gathered).any()
+        # A field is zero if the rounding of the others or of the past, added up, accounts for it.
+        is_zero = (means <= gathered) & (self._has_past or (means > gathered).any())
         found, least = [], np.maximum(means, self._lasting(self._slabs[0][0]))
         for field, (own, error) in enumerate(zip(sizes, errors, strict=True)):
             scale = np.maximum(sweep(lengths, own), sweep(lengths[::-1], own[::-1])[::-1])

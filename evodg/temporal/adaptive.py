@@ -38,9 +38,9 @@ class Adaptive:
     Steps end exactly on T and on the `breakpoints`: name the times at which data switch. An event
     shorter than `max_step`, by default a twentieth of the run, is sure to be seen only between
     breakpoints; loads and boundary values are scanned 25 times as finely. `atol` maps names of
-    fields to errors that do not matter. With 0, a field is held to its own size even in the foot
-    of a pulse. Where `tol` is not met, the run warns, and `solution.stats.unmet` says where and by
-    how much.
+    fields to errors that do not matter. With 0, a field is held to its own size even where its data
+    are below 1e-13 of their peak. Where `tol` is not met, the run warns, and `solution.stats.unmet`
+    says where and by how much.
     """
 
     T: float

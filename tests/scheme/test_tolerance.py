@@ -218,3 +218,11 @@ def test_a_resumed_run_remembers_what_was_missed(tmp_path):
     np.testing.assert_array_equal(resumed.times, whole.times)
     assert resumed.stats.resumed_at == whole.times[20]
     assert [s[:3] for s in resumed.stats.unmet] == [s[:3] for s in whole.stats.unmet] != []
+
+
+def test_a_field_that_is_zero_after_its_past_leaves_the_other_in_control():
+    term = Memory(kernels.Prony([1.0], [5.0]), matrix([[1, 0], [0, 0]]), "inside")
+    F = ufl.inner(evodg.Signal(time, lambda t: np.cos(4 * t)) * constant([0, 1]), TEST) * ufl.dx
+    past = evodg.Past([-2, 0], [0.01, None], initial=0)
+    solution = solve(pair(M0=matrix([[0, 0], [0, 1]]), F=F, memory=term, past=past), Adaptive(20))
+    assert solution.final.x.array[1] == pytest.approx(np.sin(80) / 4, abs=1e-7)
