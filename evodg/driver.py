@@ -48,7 +48,7 @@ def march(
         rho: The ρ of the weight exp(−2ρt) in the Radau rule. With 0 the scheme is Radau IIA.
         history: "direct" keeps every slab, "fast" compresses the past, and "auto" chooses.
         tol: The relative accuracy of the fast history and of iterative solves.
-        solver: "block", "decoupled" or "iterative"; "auto" chooses.
+        solver: "block", "decoupled", "reduced" or "iterative"; "auto" chooses.
         petsc_options: Options for PETSc's solver of the whole stage system, which they select.
         checkpoint: A file that saves the run every `checkpoint_every` steps, at its end, and on
             SIGTERM. If the file exists, the run goes on from it.

@@ -21,6 +21,7 @@ from evodg.scheme.newton import Diverged, NonlinearEquations
 from evodg.scheme.resonances import warn_of_resonances
 from evodg.scheme.settings import Settings
 from evodg.scheme.slab import Slab
+from evodg.solvers.choice.plan import Request
 from evodg.solvers.solver import SlabSolver
 from evodg.spatial.assembly import Assembly
 from evodg.spatial.fields import global_size
@@ -68,14 +69,10 @@ class Stepper:
         )
         self._memory, self.beginning = self._memories.terms, self._memories.beginning
         self.initial = self.beginning.initial
-        self._solver = SlabSolver(
-            problem.space,
-            self.assembly.boundary.constrained,
-            method=settings.solver,
-            petsc_options=settings.petsc_options,
-            tol=self._tol,
-            is_drifting=steps.is_uneven or not all(m.kernel.is_convolution for m in problem.memory),
-        )
+        is_drifting = steps.is_uneven or not all(m.kernel.is_convolution for m in problem.memory)
+        outlook = is_drifting, self.assembly.is_load_moving
+        request = Request(settings.solver, settings.petsc_options, self._tol, *outlook)
+        self._solver = SlabSolver(problem.space, self.assembly.boundary.constrained, request)
         needs = self.assembly, self._memory, self._solver, stopwatch
         self._equations = (
             NonlinearEquations(*needs, is_adaptive=isinstance(steps, AdaptiveSteps))

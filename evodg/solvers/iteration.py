@@ -8,9 +8,9 @@ import numpy as np
 from evodg.runtime.arrays import Floats
 from evodg.runtime.parallel import anywhere, reduced
 from evodg.solvers.acceptance import EPSILON, Sensitivity, measure
+from evodg.solvers.choice.plan import Plan
 from evodg.solvers.gmres import Fgmres
 from evodg.solvers.lifetime import Lifetime
-from evodg.solvers.plans import Plan
 from evodg.solvers.preconditioners.scaling import Equilibration, reciprocal
 from evodg.solvers.system import NotConverged, Operator, Singular
 

@@ -23,7 +23,8 @@ class Prediction:
         if len(self._misses) < 2 or not guess.size:
             return
         every = max(len(scales) // _SAMPLE, 1)
-        sample = (np.concatenate([m[:, ::every] for m in self._misses]) / scales[::every]).T
+        sample = np.concatenate([miss[:, ::every] for miss in self._misses]) / scales[::every]
+        sample = np.nan_to_num(sample.T, posinf=0, neginf=0)  # No rank may fail alone.
         earlier, latest = sample[:, : -len(guess)], sample[:, -len(guess) :]
         shares = np.linalg.lstsq(earlier, latest, rcond=1e-12)[0]
         if np.abs(earlier @ shares - latest).max() < _FITS * np.abs(latest).max():

@@ -3,25 +3,25 @@
 import logging
 import math
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import astuple
-from typing import Any
 
 import numpy as np
 from dolfinx import fem
 
 from evodg.errors import SolverError
 from evodg.runtime.arrays import Floats, Mask, State
+from evodg.solvers.choice.plan import Plan, Request
+from evodg.solvers.choice.plans import SMALL, plans
+from evodg.solvers.choice.renewal import Renewal
+from evodg.solvers.choice.structure import Structure, structure_of
 from evodg.solvers.conditioning import Conditioning, Products
 from evodg.solvers.iteration import Iteration
 from evodg.solvers.layout import Layout
 from evodg.solvers.lifetime import Lifetime
-from evodg.solvers.plans import SMALL, Plan, Request, plans
 from evodg.solvers.prediction import Prediction
 from evodg.solvers.reduced.iteration import AnyIteration, ReducedIteration
-from evodg.solvers.renewal import Renewal
-from evodg.solvers.structure import Structure, structure_of
 from evodg.solvers.system import NotConverged, Operator, Singular, StageSystem
 
 logger = logging.getLogger(__name__)
@@ -41,32 +41,21 @@ class SlabSolver:
     """Solves stage systems on `space`, whose `constrained` owned dofs keep their given values.
 
     `method` is the one in use, which "auto" may change on the way. `iterations` counts the
-    applications of its preconditioner. `is_drifting` tells that the matrix will change in most
-    steps. All methods are collective.
+    applications of its preconditioner. All methods are collective.
     """
 
-    def __init__(
-        self,
-        space: fem.FunctionSpace,
-        constrained: Mask,
-        *,
-        method: str = "auto",
-        petsc_options: Mapping[str, Any] | None = None,
-        tol: float = 1e-10,
-        is_drifting: bool = False,
-    ) -> None:
-        self._options = petsc_options or {}
-        self.method = self._requested = "block" if self._options else method
+    def __init__(self, space: fem.FunctionSpace, constrained: Mask, request: Request) -> None:
+        self._request = request._replace(method="block") if request.options else request
+        self.method = self._request.method
         self.factorisations = self.iterations = 0
         self._lifetime = Lifetime()
         self._layout = Layout(space, constrained, self._lifetime)
         self._operator = Operator(self._layout, self._lifetime)
         self._factors = self._lifetime.enter_context(Lifetime())
         self._conditioning = Conditioning(self._operator)
-        is_direct = method not in ("iterative", "reduced") and not self._options
+        is_direct = request.method not in ("iterative", "reduced") and not request.options
         is_cheap = is_direct and self._layout.size <= SMALL
-        self._tol = 0.0 if is_cheap else min(tol, _LOOSEST)
-        self._request = Request(self._requested, self._options, tol, is_drifting)
+        self._tol = 0.0 if is_cheap else min(request.tol, _LOOSEST)
         self._structure: Structure | None = None
         self._plans: list[Plan] = []
         self._failures, self._failed_step = 0, 0.0
@@ -208,7 +197,7 @@ class SlabSolver:
         }.get(self.method, "")
         return (
             f"The {self.method} solver did not converge on {_slab(system)}: {error}. "
-            f"{'Change petsc_options, or leave them out' if self._options else cure}. "
+            f"{'Change petsc_options, or leave them out' if self._request.options else cure}. "
             "The system may also be singular."
         )
 
@@ -233,7 +222,7 @@ class SlabSolver:
         state = {"counts": counts, "conditioning": self._conditioning.state}
         if self._iteration:
             built, last = self._iteration.built_for, self._operator.system
-            plan = [METHODS.index(self._requested), self._failures, self._failed_step]
+            plan = [METHODS.index(self._request.method), self._failures, self._failed_step]
             state["choice"] = np.array([*plan, built.start, built.end, last.start, last.end])
             state["structure"] = np.array(self._structure, dtype=float)
             state["renewal"] = np.array(astuple(self._renewal))
@@ -241,7 +230,7 @@ class SlabSolver:
 
     def restore(self, state: State, system_for: Callable[[float, float], StageSystem]) -> None:
         """Continue from `state`, with the factors that were in use then if they can be had."""
-        if "choice" in state and METHODS[int(state["choice"][0])] == self._requested:
+        if "choice" in state and METHODS[int(state["choice"][0])] == self._request.method:
             _, failures, self._failed_step, *slabs = state["choice"].tolist()
             self._failures = int(failures)
             if "structure" in state:

@@ -74,6 +74,10 @@ class Assembly:
     def is_load_varying(self) -> bool:
         return any(part is not None and part.is_varying for part in (*self._loads, self._sources))
 
+    @property
+    def is_load_moving(self) -> bool:
+        return any(load.is_moving for load in self._loads)
+
     def initial(self, t: float) -> Floats:
         """The owned coefficients of the initial value."""
         values = initial_value(self.problem, self.problem.initial, t).x.array[: self.size].copy()

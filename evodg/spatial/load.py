@@ -32,7 +32,7 @@ class Load:
         self._selected = fem.Constant(problem.mesh, float(_WHOLE))
         amplitudes, selectable = self._taken_apart(form)
         self._form = compile_form("F", selectable, self._comm)
-        self._count = len(amplitudes)
+        self._count, self.is_moving = len(amplitudes), not amplitudes
         self._amplitudes = Amplitudes(amplitudes, problem.time)
         self._inputs = Inputs(*([form] if amplitudes else []), but={problem.time, *self._signals})
         self._profiles: Floats | None = None

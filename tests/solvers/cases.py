@@ -10,7 +10,7 @@ from ufl import dx, inner
 
 import evodg
 from evodg import kernels
-from evodg.solvers.plans import plans
+from evodg.solvers.choice.plans import plans
 
 UNIFORM = np.linspace(0, 0.5, 7)
 DECADES = np.append(0, np.logspace(-3, 3, 13))

@@ -26,6 +26,7 @@ from solvers.cases import (
 
 import evodg
 from evodg.runtime import compat
+from evodg.solvers.choice.plan import Request
 from evodg.solvers.preconditioners.substitution import LevelledFactors
 from evodg.solvers.solver import SlabSolver
 from evodg.solvers.system import StageSystem
@@ -67,7 +68,7 @@ def test_any_couplings_against_numpy(stages, solver):
     fixed = np.tile(constrained, stages)
     whole[fixed], loads[fixed] = np.eye(stages * size)[fixed], guess.ravel()[fixed]
 
-    slab_solver = SlabSolver(space, constrained, method=solver, tol=1e-12)
+    slab_solver = SlabSolver(space, constrained, Request(solver, tol=1e-12))
     values = slab_solver.solve(system, rhs, guess)
     slab_solver.close()
     assert np.array_equal(values[:, constrained], guess[:, constrained])
@@ -117,7 +118,7 @@ def test_substitution_by_levels(name, monkeypatch):
     problem, times, options = CASES[name]()
     plain = evodg.solve(problem, times, solver="decoupled", **options)
     monkeypatch.setattr("evodg.solvers.preconditioners.factors._SYMMETRY_PAYS", 0)
-    monkeypatch.setattr("evodg.solvers.plans.mumps", None)
+    monkeypatch.setattr("evodg.solvers.choice.plans.mumps", None)
     calls, substitute = [], LevelledFactors.__call__
     monkeypatch.setattr(LevelledFactors, "__call__", lambda *a: calls.append(1) or substitute(*a))
     solution = evodg.solve(problem, times, solver="decoupled", **options)

@@ -19,7 +19,7 @@ from solvers.cases import (
 )
 
 import evodg
-from evodg.solvers import plans
+from evodg.solvers.choice import plans
 
 
 def solve(problem, times, **options):
@@ -50,7 +50,7 @@ def test_factors_that_would_not_fit_the_memory_are_not_made(monkeypatch):
 
 def test_long_steps_go_to_multigrid_without_a_trial_of_ilu(monkeypatch, caplog):
     caplog.set_level(logging.INFO, "evodg")
-    monkeypatch.setattr("evodg.solvers.plans._ITERATIVE_FROM", {3: 0})
+    monkeypatch.setattr("evodg.solvers.choice.plans._ITERATIVE_FROM", {3: 0})
     problem = first_order(4, dimension=3, coupling=(300, 300))
     solution = solve(problem, UNIFORM[:3])
     assert "multigrid" in caplog.text and "gives up" not in caplog.text

@@ -59,14 +59,14 @@ def test_a_faint_region_keeps_its_digits():
 
 
 def test_a_full_basis_shrinks_and_goes_on(monkeypatch):
-    monkeypatch.setattr("evodg.solvers.plans._BASIS", (16, 16))
+    monkeypatch.setattr("evodg.solvers.choice.reduced._BASIS", (16, 16))
     reduced, block = both(relaxing(square(10)), DECADES, q=2)
     assert (reduced.stats.solver, reduced.stats.basis_vectors) == ("reduced", 16)
     assert distance(reduced, block) < 1e-9
 
 
 def test_a_basis_that_would_not_fit_the_memory_is_not_made(monkeypatch):
-    monkeypatch.setattr("evodg.solvers.plans.total_memory", lambda comm: 2**19)
+    monkeypatch.setattr("evodg.solvers.choice.plans.total_memory", lambda comm: 2**19)
     assert evodg.solve(relaxing(square(10)), DECADES[:3], solver="reduced").stats.basis_vectors == 0
 
 

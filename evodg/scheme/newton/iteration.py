@@ -14,7 +14,7 @@ from evodg.runtime.parallel import anywhere, reduced
 from evodg.scheme.equations import product
 from evodg.scheme.newton.acceptance import ROUNDING, Scales
 from evodg.scheme.newton.residual import Iterate, Jacobians, Residual
-from evodg.solvers.plans import SMALL
+from evodg.solvers.choice.plans import SMALL
 from evodg.solvers.solver import SlabSolver
 from evodg.solvers.system import StageSystem
 

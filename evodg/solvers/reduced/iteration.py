@@ -9,9 +9,9 @@ from evodg.errors import SolverError
 from evodg.runtime.arrays import Floats
 from evodg.runtime.parallel import anywhere, from_root, reduced
 from evodg.solvers.acceptance import measure
+from evodg.solvers.choice.plan import Plan
 from evodg.solvers.iteration import Iteration
 from evodg.solvers.lifetime import Lifetime
-from evodg.solvers.plans import Plan
 from evodg.solvers.preconditioners.scaling import reciprocal
 from evodg.solvers.reduced.real import RealMatrix
 from evodg.solvers.system import NotConverged, Operator
@@ -83,7 +83,7 @@ class ReducedIteration:
                     raise SolverError("a basis does not reach the solution's faint regions")
             main, size = self._main_direction(residual)
             if not size and excess <= 1:
-                return
+                return None
             trial, count = self._real.solve(main)
             new, self.count = (trial, main * self._rows**2), self.count + count
             if excess > 1:

@@ -7,9 +7,9 @@ import numpy as np
 
 from evodg.runtime.arrays import Floats
 from evodg.runtime.parallel import from_root, reduced
+from evodg.solvers.choice.plan import Plan
 from evodg.solvers.iteration import Iteration
 from evodg.solvers.lifetime import Lifetime
-from evodg.solvers.plans import Plan
 from evodg.solvers.system import Operator
 
 _INNER = 0.1  # The accuracy to which multigrid solves.

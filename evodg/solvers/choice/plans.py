@@ -1,23 +1,21 @@
 """The ways to precondition a stage system, and the order in which they are tried."""
 
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 from evodg.runtime.resources import total_memory
+from evodg.solvers.choice.plan import Plan, Request
+from evodg.solvers.choice.reduced import with_basis
+from evodg.solvers.choice.structure import Structure
 from evodg.solvers.layout import Layout
-from evodg.solvers.lifetime import Lifetime
 from evodg.solvers.preconditioners.block import Block, Dense
 from evodg.solvers.preconditioners.cycles import is_displacement
 from evodg.solvers.preconditioners.decoupled import Decoupled
 from evodg.solvers.preconditioners.factors import SerialLU, mumps
 from evodg.solvers.preconditioners.incomplete import IncompleteLU
 from evodg.solvers.preconditioners.multigrid import Multigrid
-from evodg.solvers.preconditioners.scaling import Equilibration, Product
-from evodg.solvers.reduced.basis import Basis
-from evodg.solvers.structure import Structure
 from evodg.solvers.system import Operator
 
 _DENSE_ROWS = 256  # Up to here sparse matrices are mere overhead.
@@ -30,8 +28,7 @@ _ITERATIVE_FROM = {1: math.inf, 2: 1_000_000, 3: 20_000}
 _MULTIGRID_FROM = {1: (math.inf, math.inf), 2: (2e6, 4e6), 3: (100_000, 350_000)}
 # and the rows whose factors take 4 GiB, with the power of the memory that they grow with.
 _FACTORS_FIT = {1: (20_000_000, 1.0), 2: (3_000_000, 0.9), 3: (300_000, 0.75)}
-_SHARE_FOR_FACTORS = 0.5  # of the memory. The rest is for the mesh, the matrices and the history,
-_SHARE_FOR_BASIS = 0.1  # and this much for a basis.
+_SHARE_FOR_FACTORS = 0.5  # of the memory. The rest is for the mesh, the matrices and the history.
 
 # The iterations for a slab, as long as a plan has a better one behind it, and where it has none.
 _DIRECT, _ILU, _MULTIGRID = (40, 200), (120, 5000), (100, 600)
@@ -40,53 +37,13 @@ _DIRECT, _ILU, _MULTIGRID = (40, 200), (120, 5000), (100, 600)
 _FACTORS_PRICE = {1: (0.0, 0.0), 2: (0.3, 1 / 2), 3: (0.07, 2 / 3)}
 _LEAST_PRICE, _ITERATIVE_PRICE = 30.0, 60.0
 
-_BASIS = (24, 64)  # The fewest vectors that are of use, and the most that repay their products.
-_FINEST = 1e-12  # Sums over a basis round too much for a smaller tol.
-# By dimension, what a real factorisation costs in new vectors, as a share of the price above,
-_REAL_PRICE = {1: 0.15, 2: 0.15, 3: 0.4}
-# and the new vectors for each stage that cost as much as a slab without a basis, if the matrix
-# stays and if it drifts.
-_WORTH = {1: (1, 3), 2: (1, 6), 3: (1, 20)}
-_WORTH_IN_CYCLES = 100
-_SAVINGS = 3  # One slab may use what so many others have not needed,
-_START = (40, 100)  # and at least what an empty basis needs for a few loads.
-_LEAD = 5  # Factors that are off by so much still gain a digit in every 2.5 vectors.
-
-
-@dataclass(frozen=True)
-class Plan:
-    """A preconditioner, the `price` of building it in iterations, and those allowed in a slab."""
-
-    method: str
-    description: str
-    build: Callable[[Equilibration, Lifetime], Product]
-    price: float
-    iterations: int
-    is_direct: bool = True
-    basis: Basis | None = None  # With one, the preconditioner is that of a real matrix,
-    lead: float = 1.0  # which is built ahead of the drift by this factor.
-
-    @property
-    def share(self) -> float:
-        """A slab's share of the tolerance. GMRES's errors have no fixed sign, and add up slowly."""
-        return 0.01 if self.is_direct else 0.1
-
-
-class Request(NamedTuple):
-    """What the user asks for, and whether the matrix will change in most steps."""
-
-    method: str
-    options: Mapping[str, Any]
-    tol: float
-    is_drifting: bool
-
 
 def plans(operator: Operator, request: Request, structure: Structure) -> list[Plan]:
     """What to try. Each plan takes over where the one before it fails."""
     layout, stages, method = operator.layout, operator.stages, request.method
     size, dimension, ranks = layout.size, layout.dimension, layout.comm.size
     if method == "block":  # It is the reference, so its factors are never left to age.
-        return [_block(request.options, price=0.0)]
+        return [_block(request.options or {}, price=0.0)]
     if method == "decoupled":
         return _factors(layout, _DIRECT[1])
     if method == "auto" and ranks == 1 and stages * size <= _DENSE_ROWS:
@@ -107,36 +64,17 @@ def plans(operator: Operator, request: Request, structure: Structure) -> list[Pl
         if size >= _ITERATIVE_FROM[dimension] / math.sqrt(ranks):
             plain = [*ilu, *([] if is_solid else [_multigrid(_MULTIGRID[0])]), *plain]
 
-    # On equal steps, ILU and the factors of a plane problem are as cheap as the basis itself.
-    is_cheap = not request.is_drifting and (dimension < 3 if plain[0].is_direct else bool(ilu))
+    # On equal steps, ILU and the factors of a plane problem are as cheap as the basis itself,
+    # and any preconditioner is cheaper than a basis that has to follow a moving load.
+    is_cheap = request.is_load_moving or (dimension < 3 if plain[0].is_direct else bool(ilu))
+    is_cheap &= not request.is_drifting
     pays = size > SMALL and dimension > 1 and not (structure.is_wave or is_cheap)
-    if operator.system.varying or request.tol < _FINEST or not (pays or method == "reduced"):
+    if operator.system.varying or not (pays or method == "reduced"):
         return plain
     is_mixed = len(layout.fields.spaces) > 1
     if size <= room and (is_mixed or size < _MULTIGRID_FROM[dimension][is_solid]):
-        return [*_reduced(_factors(layout, _DIRECT[1]), operator, request, memory), *plain]
-    return [*_reduced([_multigrid(_MULTIGRID[1])], operator, request, memory), *plain]
-
-
-def _reduced(real: list[Plan], operator: Operator, request: Request, memory: float) -> list[Plan]:
-    """The plans that widen one basis by these for a real matrix, if it fits."""
-    layout, is_direct = operator.layout, real[0].is_direct
-    # Each vector may have a test vector.
-    capacity = min(int(_SHARE_FOR_BASIS * memory / (16 * layout.size)), _BASIS[1])
-    worth = _WORTH[layout.dimension][request.is_drifting] if is_direct else _WORTH_IN_CYCLES
-    worth *= operator.stages
-    basis = Basis(capacity, worth, max(_SAVINGS * worth, _START[request.is_drifting]))
-    return [
-        replace(
-            plan,
-            method="iterative" if request.method == "iterative" else "reduced",
-            description=f"a reduced basis, widened by {plan.description}",
-            price=plan.price * (_REAL_PRICE[layout.dimension] if is_direct else 1),
-            basis=basis,
-            lead=_LEAD if is_direct and request.is_drifting else 1.0,
-        )
-        for plan in real * (capacity >= _BASIS[0])
-    ]
+        return [*with_basis(_factors(layout, _DIRECT[1]), operator, request, memory), *plain]
+    return [*with_basis([_multigrid(_MULTIGRID[1])], operator, request, memory), *plain]
 
 
 def _price_of_factors(layout: Layout) -> float:

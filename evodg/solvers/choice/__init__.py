@@ -1,0 +1,1 @@
+"""Which preconditioner to build, and when to build it anew."""
