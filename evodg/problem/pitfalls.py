@@ -66,7 +66,7 @@ def _spurious_modes(problem: "Problem") -> str | None:
             continue
         is_nodal = sizes[i] == 1 and elements[i].sobolev_space == ufl.H1
         is_twin = space.mesh.topology.dim == 1 and elements[j] == elements[i]
-        is_pair = is_nodal and (is_twin or elements[j].sobolev_space == ufl.HDiv)
+        is_pair = is_nodal and (is_twin or compat.sobolev_space(elements[j]) == "HDiv")
         forms = (form for name, form in problem.parts.linear.items() if name in ("M1", "A", "F"))
         if is_pair and any(_is_first_order(form, components[i], components[j]) for form in forms):
             return (

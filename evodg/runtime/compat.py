@@ -23,6 +23,12 @@ def interpolation_points(space: fem.FunctionSpace) -> Floats:
     return points() if callable(points) else points
 
 
+def sobolev_space(element: Any) -> str:
+    """Its name. Basix says "HCurl" of Raviart–Thomas elements on quadrilaterals and hexahedra."""
+    name = element.sobolev_space.name
+    return "HDiv" if name == "HCurl" and element.map_type.name == "contravariantPiola" else name
+
+
 def contains(space: fem.FunctionSpace, part: Any) -> bool:
     """Whether `part`, a Python or a C++ function space, is `space` or one of its subspaces."""
     return space._cpp_object.contains(getattr(part, "_cpp_object", part))

@@ -33,6 +33,7 @@ Attempt = Callable[[AnyIteration, int], Floats]
 
 _LOOSEST = 1e-7  # Solves that are rougher than this would disturb an adaptive run's estimate.
 _UNCERTAIN = 1e-8  # The user is told of rounding errors above this, and above `tol`.
+_SWAMPED = 0.03  # A field with larger errors may be nothing but rounding.
 _SHORTER = 4  # Steps so many times shorter than the one that a plan failed on give it a new chance.
 _MODERATE = 1e30  # Larger and smaller data are rescaled, since norms square them.
 
@@ -212,8 +213,9 @@ class SlabSolver:
             logger.warning(
                 "The problem is ill-conditioned: rounding may have changed the field %r by about "
                 "%.0e of its largest value. Lower the penalties or contrasts, or avoid extreme "
-                "steps and cells.",
+                "steps and cells.%s",
                 *(names[layout.fields.named[errors.argmax()]], errors.max()),
+                " If that field should be zero, all is well." * int(errors.max() > _SWAMPED),
             )
 
     def state(self) -> State:

@@ -170,6 +170,16 @@ def test_curl_and_div_have_multigrid(family, degree, dimension, options, monkeyp
     assert fine.stats.iterations < min(1.5 * coarse.stats.iterations, 50)
 
 
+def test_div_has_multigrid_on_quadrilaterals_too(monkeypatch):
+    domain = mesh.create_unit_square(MPI.COMM_WORLD, 12, 12, mesh.CellType.quadrilateral)
+    problem = rotational("RT", 1, domain, jump=1e-4)
+    expected = evodg.solve(problem, [0, 1], q=0, solver="block")
+    monkeypatch.setattr("evodg.solvers.solver.plans", only_multigrid)
+    solution = evodg.solve(problem, [0, 1], q=0, solver="iterative")
+    assert distance(solution, expected) < 1e-9
+    assert solution.stats.iterations < 60
+
+
 @pytest.mark.parametrize(
     "options",
     [

@@ -15,6 +15,7 @@ _REAL_PRICE = {1: 0.15, 2: 0.15, 3: 0.4}
 # stays and if it drifts.
 _WORTH = {1: (1, 3), 2: (1, 6), 3: (1, 20)}
 _WORTH_IN_CYCLES = 100
+_CYCLES_PRICE = 10  # Multigrid always solves for the present matrix, so a new one gains little.
 _SAVINGS = 3  # One slab may use what so many others have not needed,
 _START = (40, 100)  # and at least what an empty basis needs for a few loads.
 _LEAD = 5  # Factors that are off by so much still gain a digit in every 2.5 vectors.
@@ -33,7 +34,7 @@ def with_basis(real: list[Plan], operator: Operator, request: Request, memory: f
             plan,
             method="iterative" if request.method == "iterative" else "reduced",
             description=f"a reduced basis, widened by {plan.description}",
-            price=plan.price * (_REAL_PRICE[layout.dimension] if is_direct else 1),
+            price=plan.price * (_REAL_PRICE[layout.dimension] if is_direct else _CYCLES_PRICE),
             basis=basis,
             lead=_LEAD if is_direct and request.is_drifting else 1.0,
         )

@@ -99,7 +99,7 @@ def _potentials(space: fem.FunctionSpace) -> tuple[fem.FunctionSpace, Sparse]:
     """The space whose derivatives the curl or the divergence on `space` takes to zero."""
     mesh, degree = space.mesh, space.ufl_element().embedded_subdegree + 1
     scalars, edges = (fem.functionspace(mesh, (name, degree)) for name in ("Lagrange", "N1curl"))
-    if space.ufl_element().sobolev_space.name == "HCurl":
+    if compat.sobolev_space(space.ufl_element()) == "HCurl":
         return scalars, _rows(petsc.discrete_gradient(scalars, space))
     if mesh.geometry.dim == 3:
         if compat.discrete_curl is None:

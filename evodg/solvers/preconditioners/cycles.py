@@ -6,6 +6,7 @@ from typing import Any
 from dolfinx import fem
 from petsc4py import PETSc
 
+from evodg.runtime import compat
 from evodg.runtime.arrays import Mask
 from evodg.solvers.lifetime import Lifetime
 from evodg.solvers.preconditioners.auxiliary import AuxiliarySpaces, Cycle
@@ -13,6 +14,7 @@ from evodg.solvers.system import NotConverged
 
 _GAMG = {
     "pc_type": "gamg",
+    "pc_gamg_threshold": 0.01,  # Without one, aggregates reach across jumps of the coefficients.
     "mg_levels_ksp_max_it": 2,
     "mg_coarse_sub_pc_factor_shift_type": "nonzero",
 }
@@ -37,9 +39,12 @@ def cycle(matrix: PETSc.Mat, space: fem.FunctionSpace, free: Mask, lifetime: Lif
         inverse.setUp()
         return inverse
 
-    kind, mesh = space.ufl_element().sobolev_space.name, space.mesh
+    kind, mesh = compat.sobolev_space(space.ufl_element()), space.mesh
     if kind in ("HCurl", "HDiv") and mesh.topology.dim == mesh.geometry.dim:
-        return AuxiliarySpaces(matrix, space, free, nodal, lifetime)
+        try:
+            return AuxiliarySpaces(matrix, space, free, nodal, lifetime)
+        except (RuntimeError, ValueError) as error:  # DOLFINx refuses alike on all ranks.
+            raise NotConverged(f"there are no auxiliary spaces for this element: {error}") from None
     if kind not in ("H1", "L2"):
         raise NotConverged(f"there is no multigrid for this field in {kind}")
     if not is_displacement(space):

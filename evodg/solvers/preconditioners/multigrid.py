@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from evodg.runtime import compat
 from evodg.runtime.arrays import Floats, Indices, Mask
 from evodg.runtime.parallel import anywhere, reduced
 from evodg.solvers.layout import Layout, index_set
@@ -36,7 +37,7 @@ class Multigrid:
             self._imaginary = lifetime.keep(distributed(imaginary, layout.comm))
         self._whole = lifetime.keep(distributed(matrix, layout.comm))
 
-        names = [space.ufl_element().sobolev_space.name for space in layout.fields.spaces]
+        names = [compat.sobolev_space(space.ufl_element()) for space in layout.fields.spaces]
         best = next((name for name in _SOBOLEV_SPACES if name in names), names[0])
         main = [field for field, name in enumerate(names) if name == best]
         others, diagonal = ~np.isin(layout.fields.innermost, main), matrix.diagonal(layout.first)

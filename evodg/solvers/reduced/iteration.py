@@ -8,7 +8,7 @@ import numpy as np
 from evodg.errors import SolverError
 from evodg.runtime.arrays import Floats
 from evodg.runtime.parallel import anywhere, from_root, reduced
-from evodg.solvers.acceptance import measure
+from evodg.solvers.acceptance import EPSILON, measure
 from evodg.solvers.choice.plan import Plan
 from evodg.solvers.iteration import Iteration
 from evodg.solvers.lifetime import Lifetime
@@ -20,8 +20,10 @@ _UNPAID = "the solutions do not stay in a small space"
 _BACKWARD = 0.1  # The share of `tol` by which it may perturb a row. Sums over a basis round more.
 _ROUGHEST = 0.03  # The accuracy of estimates, whose digits would fill the basis with noise.
 _ADDING = 20  # Errors add up, so after so many slabs each has an ever smaller share of `tol`.
-_GAIN = 0.8  # A step that leaves more of the least error so far has stalled,
-_STALLS = 3  # and after so many in a row the error is that of rounding.
+_GAIN = 0.8  # A step that leaves more of the least error so far has stalled.
+# That counts once if rounding could explain the error, and four times if it commonly does, by its
+# share of the worst case. At this count the error is taken for rounding.
+_STALL, _STALLS = ((1.0, 1), (0.003, 3)), 12
 # Once no row has more than the first share of what a loud one is allowed, only faint ones fail.
 # Rows below the second share of their own allowance must then not distract from these.
 _FAINT, _MASKED = 0.01, 0.1
@@ -89,12 +91,16 @@ class ReducedIteration:
             if excess > 1:
                 continue
             # In an ill-conditioned system an accepted residual can still hide an error above tol.
-            errors = size * layout.field_sizes(self._lengthened(main, trial))
-            error = (errors * reciprocal(layout.field_sizes(values))).max()
-            stalls, useful = (0, basis.size) if error < _GAIN * least else (stalls + 1, useful)
-            least = min(least, error)
-            if error <= goal or stalls == _STALLS:
-                return basis.truncate(useful)
+            errors = size * layout.field_sizes(max(self._shortfall(main, trial), 1) * trial[None])
+            sizes = layout.field_sizes(values)
+            error = (errors * reciprocal(sizes)).max()
+            if error < _GAIN * least:
+                least, stalls, useful = error, 0, basis.size
+            else:
+                worst = (errors * reciprocal(self._rounding(values)))[errors > goal * sizes]
+                stalls += sum(count for share, count in _STALL if (worst <= share).all())
+            if error <= goal or stalls >= _STALLS:
+                return basis.truncate(useful if stalls else basis.size)
         raise NotConverged(_UNPAID)
 
     def _is_faint(self, residual: Floats, values: Floats, backward: float) -> bool:
@@ -111,10 +117,17 @@ class ReducedIteration:
         shares = from_root(comm, np.linalg.eigh(reduced(comm, scaled @ scaled.T))[1][:, -1])
         return shares @ scaled / self._rows, size
 
-    def _lengthened(self, rhs: Floats, trial: Floats) -> Floats:
+    def _shortfall(self, rhs: Floats, trial: Floats) -> float:
+        return self._real.shortfall(rhs, trial, self._basis.tester(trial, rhs * self._rows**2))
+
+    def _rough(self, rhs: Floats) -> Floats:
         """The real matrix's rough solution, at the size that it has in this very slab."""
-        test = self._basis.tester(trial, rhs * self._rows**2)
-        return self._real.shortfall(rhs, trial, test) * trial[None]
+        trial = self._real.solve(rhs)[0]
+        return self._shortfall(rhs, trial) * trial[None]
+
+    def _rounding(self, values: Floats) -> Floats:
+        """How far rounding can move each field."""
+        return self._layout.by_field(self.bound(EPSILON * self._operator.gross(values)))
 
     def bound(self, residual: Floats) -> Floats:
         return self._real.loss * self._real.iteration.bound(np.abs(residual).max(axis=0))
@@ -123,12 +136,12 @@ class ReducedIteration:
         """As `Iteration.response`, for the real matrix."""
         sizes = residual.max(axis=0) * self._layout.free
         rhs = sizes * np.sign(self._real.solve(sizes * self._layout.noise(1)[0])[0])
-        return np.abs(self._lengthened(rhs, self._real.solve(rhs)[0])), True
+        return np.abs(self._rough(rhs)), True
 
     def solve(self, rhs: Floats) -> Floats:
         """A rough solution at the slab's end, for a load that the first term carries."""
         last = self._real.weights[0] * np.linalg.inv(self._operator.couplings[0])[-1] @ rhs
-        return self._lengthened(last, self._real.solve(last)[0])
+        return self._rough(last)
 
 
 AnyIteration = Iteration | ReducedIteration

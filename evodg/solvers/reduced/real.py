@@ -65,7 +65,7 @@ class RealMatrix:
         """By what factor such a `solution` is too small, by its quotient in the present matrix."""
         image = self._single(solution[None])[0]
         wanted, got = np.abs(reduced(self._single.layout.comm, [test @ rhs, test @ image]))
-        return float(max(wanted / max(got, _TINY), 1.0))
+        return float(wanted / max(got, _TINY))
 
     def _weigh(self, weights: Floats) -> None:
         self._single.update(replace(self._system.system, couplings=tuple(weights[:, None, None])))
