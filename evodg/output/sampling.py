@@ -27,6 +27,7 @@ class Sampler:
         shape: The kind of cell.
         points: The coordinates of this rank's nodes.
         cells: This rank's cells, as global node numbers in the order of VTK.
+        shapes: That of each field's value.
         widths: The number of values that each field has at a node.
         continuous: Whether cells share their nodes.
     """
@@ -35,8 +36,8 @@ class Sampler:
         mesh, derived = space.mesh, derived or {}
         self.comm, self._fields = mesh.comm, Fields(space)
         self._parts = self._fields.parts
-        self._shapes = [tuple(f.ufl_shape) for f in [*self._fields.expressions, *derived.values()]]
-        self.widths = tuple(_padded(np.empty((0, math.prod(s))), s).shape[1] for s in self._shapes)
+        self.shapes = [tuple(f.ufl_shape) for f in [*self._fields.expressions, *derived.values()]]
+        self.widths = tuple(_padded(np.empty((0, math.prod(s))), s).shape[1] for s in self.shapes)
         elements = [part.ufl_element() for parts in self._parts for part in parts]
         degree = min(2, max(geometry_degree(mesh), *(e.embedded_superdegree for e in elements)))
         self.continuous = all(e.sobolev_space == ufl.H1 for e in elements)
@@ -78,7 +79,7 @@ class Sampler:
         self._fields.load(function)
         values = [np.hstack([self._sample(part) for part in parts]) for parts in self._parts]
         values += [own(self._cells).reshape(-1, own.width)[self._places] for own in self._derived]
-        return [_padded(own, shape) for own, shape in zip(values, self._shapes, strict=True)]
+        return [_padded(own, shape) for own, shape in zip(values, self.shapes, strict=True)]
 
     def _sample(self, part: fem.Function) -> Floats:
         target = self._targets[part.ufl_shape]

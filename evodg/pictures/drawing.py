@@ -32,11 +32,13 @@ def plot(
         source: A Solution, a Function, or the path of an XDMF output, which `comm` then reads.
         field: Its name or position. It may be one of the `fields` of the run.
         time: By default the last. Others need a file, or a Solution with keep="all".
-        style: `component` of a vector instead of its length, `limits` and `cmap` of the colours,
-            `title`, `edges=True`, `cut=True` for three planes through a volume, `warp` to move the
-            mesh by that multiple of a vector field, and `size` in pixels.
+        style: `component` of a vector, or (row, column) of a tensor, instead of its length,
+            `limits` and `cmap` of the colours, `title`, `edges=True`, `cut=True` for three planes
+            through a volume, `warp` to move the mesh by that multiple of a vector field, and
+            `size` in pixels.
     """
-    frames, look = frames_of(source, field, comm), Style.of(style)
+    frames = frames_of(source, field, comm)
+    look = Style.of(style).for_field(frames.name, frames.value_shape)
     target = None if path is None else _target(frames, path, (".png", ".jpg", ".jpeg"))
     if time is not None and frames.times[-1] is None:
         raise InputError("A Function has no time to choose. Leave time out.")
@@ -66,7 +68,8 @@ def animate(
 
     `source` is the path of an XDMF output, or a Solution with keep="all". The rest is as in `plot`.
     """
-    series, look = frames_of(source, field, comm), Style.of(style)
+    series = frames_of(source, field, comm)
+    look = Style.of(style).for_field(series.name, series.value_shape)
     target = _target(series, path, (".gif", ".webp"))
     count = min(whole_number("frames", frames, at_least=2), len(series.times))
     milliseconds = 1000 / real_number("fps", fps, above=0)

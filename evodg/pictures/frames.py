@@ -29,6 +29,7 @@ class Frames:
 
     comm: MPI.Comm
     name: str
+    value_shape: tuple[int, ...]  # before it is padded to 3D
     shape: Shape
     points: Floats
     cells: Indices
@@ -50,7 +51,9 @@ def frames_of(source: Any, field: str | int, comm: MPI.Comm) -> Frames:
         is_view = source.function_space.component()
         whole = source.collapse() if len(is_view) else source
         sampler, position = Sampler(whole.function_space), _position(field, names)
-        return _gathered(sampler, names[position], [None], lambda _: sampler(whole)[position])
+        return _gathered(
+            sampler, position, names[position], [None], lambda _: sampler(whole)[position]
+        )
     if isinstance(source, str | Path):
         return _read(as_path("source", source), field, comm)
     raise InputError(f"Expected a Solution, a Function or the path of an output, not {source!r}.")
@@ -76,11 +79,15 @@ def _of_solution(solution: Solution, field: str | int) -> Frames:
         with scene.at(solution.moment(t)):
             return sampler(solution(t))[-1]
 
-    return _gathered(sampler, name, list(solution.times), sample)
+    return _gathered(sampler, -1 if derived else position, name, list(solution.times), sample)
 
 
 def _gathered(
-    sampler: Sampler, name: str, times: Sequence[float | None], sample: Callable[[Any], Floats]
+    sampler: Sampler,
+    position: int,
+    name: str,
+    times: Sequence[float | None],
+    sample: Callable[[Any], Floats],
 ) -> Frames:
     comm = sampler.comm
 
@@ -88,7 +95,8 @@ def _gathered(
         return np.concatenate(comm.gather(rows) or [rows[:0]])
 
     points, cells = gather(sampler.points), gather(sampler.cells)
-    return Frames(comm, name, sampler.shape, points, cells, times, lambda t: gather(sample(t)))
+    shapes = sampler.shapes[position], sampler.shape
+    return Frames(comm, name, *shapes, points, cells, times, lambda t: gather(sample(t)))
 
 
 def _read(path: Path, field: str | int, comm: MPI.Comm) -> Frames:
@@ -113,4 +121,14 @@ def _read(path: Path, field: str | int, comm: MPI.Comm) -> Frames:
 
     shape = shape_named(topology.attrib["TopologyType"])
     points, cells = array(file.root.find(".//Geometry/DataItem")), array(topology.find("DataItem"))
-    return Frames(comm, name, shape, points, cells, times.tolist(), values)
+    value_shape = comm.bcast(_value_shape(values(times[-1]), points))
+    return Frames(comm, name, value_shape, shape, points, cells, times.tolist(), values)
+
+
+def _value_shape(values: Floats, points: Floats) -> tuple[int, ...]:
+    """A file does not say what was padded. In the plane, a tensor without z is taken for that."""
+    width = values[:1].size
+    if width != 9:
+        return (width,)
+    tensors = values.reshape(-1, 3, 3)
+    return (3, 3) if points[:, 2].any() or tensors[:, 2].any() or tensors[..., 2].any() else (2, 2)

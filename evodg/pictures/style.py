@@ -1,5 +1,6 @@
 """How a field is shown."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
@@ -15,7 +16,7 @@ from evodg.runtime.arrays import Floats
 class Style:
     """The options of `plot` and `animate`, which explain them."""
 
-    component: int | None = None
+    component: Any = None
     limits: tuple[float, float] | None = None
     cmap: str | None = None
     title: str = ""
@@ -40,15 +41,35 @@ class Style:
             one_of("A style option", name, [field.name for field in fields(cls)])
         return cls(**options)
 
+    def for_field(self, name: str, shape: tuple[int, ...]) -> "Style":
+        """With `component` as a column of the values, which are padded to 3D, and in the title."""
+        if self.component is None:
+            return self
+        padded = {(2,): (3,), (2, 2): (3, 3), (): (1,)}.get(shape, shape)
+        if not isinstance(self.component, tuple | list):
+            last = math.prod(padded) - 1
+            number = whole_number("component", self.component, at_least=0, at_most=last)
+            # Numbers beyond a plane tensor's own can only mean the padded one.
+            indices: Any = np.unravel_index(
+                number, shape if shape and number < math.prod(shape) else padded
+            )
+        elif len(self.component) == len(shape) > 0:
+            pairs = zip(self.component, shape, strict=True)
+            indices = tuple(
+                whole_number("component", i, at_least=0, at_most=n - 1) for i, n in pairs
+            )
+        else:
+            raise InputError(f"component={self.component} is no index for the shape {shape}.")
+        label = f"{name}[{', '.join(map(str, indices))}]" if padded != (1,) else name
+        column = int(np.ravel_multi_index(indices, padded))
+        return replace(self, component=column, title=self.title or label)
+
     def scalars(self, values: Floats) -> Floats:
         """What gives the colour at each node."""
         values = values.reshape(len(values), -1)
-        width = values.shape[1]
         if self.component is not None:
-            return values[
-                :, whole_number("component", self.component, at_least=0, at_most=width - 1)
-            ]
-        return values[:, 0] if width == 1 else np.linalg.norm(values, axis=1)
+            return values[:, self.component]
+        return values[:, 0] if values.shape[1] == 1 else np.linalg.norm(values, axis=1)
 
     def scaled_to(self, frames: Sequence[Floats]) -> "Style":
         """With limits and colours for these values: symmetric about zero if both signs matter."""
@@ -73,6 +94,5 @@ class Style:
 
     def caption(self, name: str, is_scalar: bool, t: float | None) -> str:
         """The title, or else what the colours show, and the time."""
-        if not is_scalar:
-            name = f"{name} (magnitude)" if self.component is None else f"{name}[{self.component}]"
+        name = name if is_scalar else f"{name} (magnitude)"
         return (self.title or name) + ("" if t is None else f",  t = {t:.4g}")

@@ -7,6 +7,7 @@ from mpi4py import MPI
 import basix.ufl
 import numpy as np
 import pytest
+import ufl
 from dolfinx import fem, mesh
 from output.moving_fields import drive, problem_on, three_fields
 from PIL import Image
@@ -16,6 +17,8 @@ from evodg.errors import EvodgError, MissingDependencyError
 from evodg.output.xdmf import Output
 from evodg.pictures import canvas
 from evodg.pictures.drawing import animate, plot
+from evodg.pictures.frames import frames_of
+from evodg.pictures.style import Style
 
 SIZE = {"size": (320, 240)}
 
@@ -78,6 +81,18 @@ def test_a_solution_in_1d_needs_no_pyvista(tmp_path, monkeypatch):
     assert heights / heights[0] == pytest.approx(np.exp([0, -0.5, -1]), abs=0.03)
     with pytest.raises(MissingDependencyError, match=r"pip install 'evodg\[plot\]'"):
         plot(sign_of_x(mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)), tmp_path / "a.png")
+
+
+def test_components_of_a_plane_tensor_count_as_in_ufl(tmp_path):
+    output = Output(tmp_path / "run.xdmf", fields={"e": ufl.as_matrix([[1, 2], [3, 4]])})
+    solution = evodg.solve(three_fields(), [0, 1], output=output)
+    for source in solution, output.path:
+        frames = frames_of(source, "e", MPI.COMM_WORLD)
+        for component in 2, (1, 0):
+            style = Style(component).for_field(frames.name, frames.value_shape)
+            assert (style.scalars(frames.values(1.0)) == 3).all() and style.title == "e[1, 0]"
+        with pytest.raises(EvodgError, match="from 0 to 1"):
+            plot(source, tmp_path / "a.png", field="e", component=(0, 2))
 
 
 def test_misuse(tmp_path):
