@@ -36,19 +36,14 @@ stem, comm = options.output / "viscoelastic_beam", MPI.COMM_WORLD
 length, height = 200.0, 10.0
 density, gravity, poisson = 1.2e-9, 9810.0, 0.35
 
-
-def write_synthetic_table(path):
+table = options.table or Path(f"{stem}_synthetic_modulus.csv")
+if comm.rank == 0 and not options.table:
     t = np.geomspace(1e-5, 1e5, 121)
     formula = 300 + 1200 * kernels.MittagLeffler(0.4, 100)(t, 0) + 900 * np.exp(-t / 4e-3)
     noisy = formula * np.random.default_rng(0).normal(1, 0.003, t.size)
-    path.parent.mkdir(parents=True, exist_ok=True)
+    table.parent.mkdir(parents=True, exist_ok=True)
     header = "# Synthetic: no real material\nt,E\ns,MPa"
-    np.savetxt(path, np.c_[t, noisy], "%.5g", ",", header=header, comments="")
-
-
-table = options.table or Path(f"{stem}_synthetic_modulus.csv")
-if comm.rank == 0 and not options.table:
-    write_synthetic_table(table)
+    np.savetxt(table, np.c_[t, noisy], "%.5g", ",", header=header, comments="")
 comm.barrier()
 columns = options.columns and [int(c) if c.isdigit() else c for c in options.columns]
 try:
@@ -82,9 +77,8 @@ output = evodg.Output(stem.with_suffix(".xdmf"), every=2, fields=fields)
 solution = evodg.solve(problem, times, q=2, output=output, probes=probes)
 
 sag = -probes["displacement_z@tip"]
-evodg.plot(
-    solution, f"{stem}_shape.png", field="displacement", warp=0.2 * length / sag[-1], edges=True
-)
+warp = 0.2 * length / sag[-1]
+evodg.plot(solution, f"{stem}_shape.png", field="displacement", warp=warp, edges=True)
 if comm.rank == 0:
     # Beam theory with the modulus of the moment, which is close wherever that changes slowly.
     relaxed = np.maximum(modulus(times, 0), 1e-3 * modulus.fit.values.max())
