@@ -15,6 +15,7 @@ from evodg.errors import InputError
 from evodg.output.probes import Probes
 from evodg.output.xdmf import Output
 from evodg.problem.derived import Wanted, checked_fields
+from evodg.problem.memory import forget_values
 from evodg.problem.problem import Problem
 from evodg.runtime.arguments import one_of
 from evodg.runtime.parallel import together
@@ -57,7 +58,9 @@ def march(
     settings = _settings(problem, q, rho, history, tol, solver, petsc_options)
     with together(problem.comm, "Checking the arguments", InputError):
         wanted = Wanted.of(problem, checked_fields(fields, with_reactions=True), gives_slabs=True)
-    return Run(problem, times, settings, checkpoint, checkpoint_every, wanted).slabs()
+    run = Run(problem, times, settings, checkpoint, checkpoint_every, wanted)
+    forget_values(problem.space)
+    return run.slabs()
 
 
 def solve(

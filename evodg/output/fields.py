@@ -7,6 +7,7 @@ from ufl.core.expr import Expr
 
 from evodg.errors import InputError
 from evodg.runtime import compat
+from evodg.scheme.derived.fields import LOADED
 from evodg.spatial.fields import is_mixed
 from evodg.spatial.points import geometry_degree
 
@@ -21,7 +22,7 @@ class Fields:
     """
 
     def __init__(self, space: fem.FunctionSpace) -> None:
-        self.function = fem.Function(space)
+        self.function = fem.Function(space, name=LOADED)
         self._stand_ins: list[tuple[fem.Function, fem.Expression]] = []
         whole = self.function, self.function
         fields = _split(*whole) if is_mixed(space) else [whole]

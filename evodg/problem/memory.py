@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from weakref import WeakSet
 
 import numpy as np
 import ufl
@@ -15,6 +16,7 @@ from evodg.runtime.arrays import Floats
 
 DERIVATIVES = (None, "riemann-liouville", "caputo", "inside")
 COLLAPSED = "collapsed memory"  # names a copy that looks like a field of a value
+_retired: WeakSet["Memory"] = WeakSet()  # terms outside a problem, whose last run has ended
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,8 +61,8 @@ class Memory:
 
         Write stresses and fluxes with it, for `fields=` and `functionals=`. A term that is used
         only there need not be in the problem. In a loop over `march` it holds the value at the end
-        of the slab, and after a run the final one. Where no run has computed it, it is NaN.
-        Its first use is collective.
+        of the slab, and after a run the final one. Where no run has computed it, it is NaN;
+        so it is in a later `march` that does not compute it. Its first use is collective.
         """
         if not self.has_value:
             vars(self)["_value"] = MemoryValue(self, self.form.arguments()[0].ufl_function_space())
@@ -85,9 +87,21 @@ class Memory:
 
     def offer(self, source: Callable[[], Floats] | None) -> None:
         """Let `value` hold these owned coefficients, which are computed only if it is used."""
+        _retired.discard(self)
         vars(self)["_source"] = None if self.has_value else source
         if self.has_value:
             put(self.value, np.nan if source is None else source())
+
+    def retire(self) -> None:
+        """Note that no run moves `value` any longer."""
+        _retired.add(self)
+
+
+def forget_values(space: fem.FunctionSpace) -> None:
+    """Blank what ended runs have left, lest a loop take it for its own. Does not communicate."""
+    for term in _retired:
+        if term.value.function_space == space:
+            term.value.x.array[:] = np.nan
 
 
 class MemoryValue(fem.Function):

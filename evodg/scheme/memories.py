@@ -19,7 +19,7 @@ from evodg.temporal.interval import Interval
 class Memories:
     """Begins with the problem's past, if it has one. Collective throughout.
 
-    `method`, `q` and `tol` are those of the histories. Rounding below `tolerable` is not reported.
+    `method`, `q` and `tol` are those of the histories. `tolerable` is that of adaptive steps, or 0.
     """
 
     def __init__(
@@ -42,6 +42,7 @@ class Memories:
             self._remember(slab.interval, slab.stages)
         named = {self.values.name(term): term for term in (*assembly.problem.memory, *wanted)}
         pitfalls.warn_at_start(assembly.problem, named, beginning, steps.end)
+        pitfalls.warn_of_past(assembly.problem, beginning, tolerable)
 
     def accept(self, interval: Interval, stages: Floats) -> None:
         """Add a solved slab to the past."""

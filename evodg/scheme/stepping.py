@@ -80,13 +80,13 @@ class Stepper:
             else SlabEquations(*needs)
         )
         parts = self.assembly, self._memory, self._equations, self._memories.values
-        self.record = Record(*parts, wanted)
+        self.record = Record(*parts, wanted, isinstance(steps, AdaptiveSteps))
         self._estimator: ErrorEstimator | None = None
         self._resolution: Resolution | None = None
         if isinstance(steps, AdaptiveSteps):
             self._estimator = ErrorEstimator(self.assembly, self._equations, steps, self.initial)
             if wanted.terms or wanted.reactions:
-                self._resolution = Resolution(*parts, steps, bool(wanted.reactions))
+                self._resolution = Resolution(*parts, self.record, steps)
 
         self.grid = [steps.start]
         self.lengths: list[float] = []
@@ -124,6 +124,7 @@ class Stepper:
             self.problem.set_time(interval.end)
             self.assembly.show(self.latest)
             yield self.last
+        self.record.finish()
 
     def warn(self) -> None:
         """Tell what the user must know of the slabs so far. Does not communicate."""

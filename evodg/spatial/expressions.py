@@ -38,6 +38,8 @@ class CellValues:
         with together(mesh.comm, f"Compiling fields[{name!r}]", InputError):
             if any(domain != mesh.ufl_domain() for domain in extract_domains(expression)):
                 raise InputError(f"fields[{name!r}] is on another mesh than the problem.")
+            if not extract_domains(expression):  # DOLFINx compiles nothing without a mesh.
+                expression = expression + fem.Constant(mesh, np.zeros(expression.ufl_shape))
             # Without points far apart, FFCx would take its tables for constant.
             nearby = np.vstack([points + inwards, points + 2 * inwards, centre, centre / 3])
             self._compiled = fem.Expression(

@@ -8,8 +8,10 @@ from evodg.errors import InputError
 from evodg.problem.conditions import Dirichlet, Reaction
 from evodg.problem.problem import Problem
 from evodg.runtime import compat
-from evodg.runtime.arrays import Floats, Indices
+from evodg.runtime.arrays import Floats
 from evodg.runtime.parallel import reduced
+from evodg.spatial.boundary import BoundaryValues
+from evodg.spatial.fields import field_dofs, field_maxima
 
 
 def number_of(problem: Problem, reaction: Reaction) -> int:
@@ -31,23 +33,32 @@ def shape_of(problem: Problem, reaction: Reaction) -> tuple[int, ...]:
 
 
 class Resultant:
-    """Tests a residual with a unit vector in each direction, on the `dofs` of a condition."""
+    """Tests forces with a unit vector in each direction, on the `dofs` of a condition.
 
-    def __init__(self, problem: Problem, index: int, dofs: Indices) -> None:
-        self._comm, self._dofs = problem.comm, dofs
+    `fields` has the number of the field of each component. Collective throughout.
+    """
+
+    def __init__(self, problem: Problem, index: int, boundary: BoundaryValues) -> None:
+        self._comm, self.dofs = problem.comm, boundary.held_by(index)
         held = unit = fem.Function(problem.space)
         for part in _path(problem, index):
             held = held.sub(part)
-        weights = []
+        units = []
         for component in _components(f"bcs[{index}]", held):
             unit.x.array[:] = 0.0
             component.interpolate(lambda x: np.ones(x.shape[1]))
-            weights.append(unit.x.array[dofs])
-        self._weights = np.array(weights)
+            units.append(unit.x.array[: len(boundary.constrained)].copy())
+        self._weights, fields = np.array(units)[:, self.dofs], field_dofs(problem.space)
+        self.fields = [int(field_maxima(own, fields, self._comm).argmax()) for own in units]
+        self._reach = np.array(units) != 0
 
-    def __call__(self, residual: Floats) -> Floats:
-        """From [stage, dof] to [stage, component]. Collective."""
-        return reduced(self._comm, residual[:, self._dofs] @ self._weights.T)
+    def __call__(self, forces: Floats) -> Floats:
+        """From [stage, dof] to [stage, component]."""
+        return reduced(self._comm, forces[:, self.dofs] @ self._weights.T)
+
+    def bound(self, errors: Floats) -> Floats:
+        """The most that errors of these sizes, in the rows of all dofs, add to each component."""
+        return reduced(self._comm, np.array([errors[rows].sum() for rows in self._reach]))
 
 
 def _path(problem: Problem, index: int) -> list[int]:

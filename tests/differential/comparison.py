@@ -139,10 +139,13 @@ def _at_ends(solution, name, field):
 
 def _derived_error(space, found, true, gross):
     """Against the size of its terms, which is how far an error of U can move it."""
+    known = ~np.isnan(true).any(axis=1)
     if isinstance(found, np.ndarray):
-        return float(np.abs(found - true).max() / gross.max())
-    parts = zip(found, sample(space, true), sample(space, gross), strict=True)
-    return np.max([abs(got - exact).max() / (abs(size).max() or 1) for got, exact, size in parts])
+        return float(np.abs(found - true)[known].max(initial=0) / gross.max())
+    parts = zip(found, sample(space, np.nan_to_num(true)), sample(space, gross), strict=True)
+    return np.max(
+        [abs(a - b)[known].max(initial=0) / (abs(size).max() or 1) for a, b, size in parts]
+    )
 
 
 def _path(result):

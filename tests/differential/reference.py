@@ -86,6 +86,8 @@ def solve(problem, times, q, rho, wanted=None):
         U = np.array([np.where(data.free, before, data.boundary(t)) for t in data_times])
         loads = np.array([data.load(t) for t in data_times])
         solver.solve(terms, loads, U)
+        step = np.where(data.free, 0, data.boundary(start + margin) - before)
+        is_stepped = abs(step).max() > 1e-12 * abs(U[:, ~data.free]).max(initial=0)
         stages[n], before = U, U[-1]
         for name, found in derived.items():
             if isinstance(wanted[name], Reaction):
@@ -96,7 +98,9 @@ def solve(problem, times, q, rho, wanted=None):
             load = loads[-1] * (own is terms)
             total = sum(term(U)[-1] for term in own) - load
             gross = sum(term.gross(U)[-1] for term in own) + abs(load)
-            found.append([rows @ total, rows @ gross])
+            # After a step of held values, a run may give the pointwise response instead.
+            is_open = is_stepped and (own is terms or wanted[name].term.derivative)
+            found.append([rows @ total * (np.nan if is_open else 1), rows @ gross])
     derived = {name: np.array(found, float).transpose(1, 0, 2) for name, found in derived.items()}
     return Reference(stages[len(earlier) :], solver.doubt, derived)
 

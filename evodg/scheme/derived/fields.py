@@ -30,6 +30,8 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger(__name__)
 
+LOADED = "loaded solution"  # names a Function that a recorder fills with U
+
 
 class Moment(NamedTuple):
     """A time, and the owned coefficients of U and of the terms' values then."""
@@ -58,16 +60,13 @@ class Scene:
                 f"{name} has a copy of a Memory's value, which does not follow the run. Take its "
                 "fields with ufl.split(term.value), without collapse()."
             )
-        for function in functions if unknown is None else ():
-            is_blank = function.function_space == problem.space and not anywhere(
-                problem.comm, function.x.array.any()
+        if any(_is_blank_copy(problem, f) for f in functions) and problem.comm.rank == 0:
+            logger.warning(
+                "%s has a Function that is zero, and that the run will not change. If it stands "
+                "for the solution, say so, with Problem(..., unknown=U), and take its fields by "
+                "ufl.split(U) or U.sub(i): collapse() and copy() do not follow the run.",
+                name,
             )
-            if is_blank and problem.comm.rank == 0:
-                logger.warning(
-                    "%s has a Function that is zero, and that the run will not change. If it "
-                    "stands for the solution, say so: Problem(..., unknown=U).",
-                    name,
-                )
 
     def at_start(self, t: float, initial: fem.Function) -> AbstractContextManager[None]:
         """Before a run's first slab, when the terms hold the values that go with `initial`."""
@@ -102,6 +101,18 @@ class Scene:
             for (function, _), array in zip(shown, earlier, strict=True):
                 function.x.array[:] = array
             problem.set_time(before)
+
+
+def _is_blank_copy(problem: Problem, function: fem.Function) -> bool:
+    """Whether it is zero, and looks like U or a field of it without being so. Collective."""
+    is_own = problem.unknown is not None and contains(function, problem.unknown)
+    if is_own or function.name == LOADED:
+        return False
+    elements = [problem.space.ufl_element()]
+    for element in elements:
+        elements += element.sub_elements
+    is_alike = function.ufl_element() in elements
+    return is_alike and not anywhere(problem.comm, function.x.array.any())
 
 
 class NamedFields:

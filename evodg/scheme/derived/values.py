@@ -11,10 +11,12 @@ from evodg.problem.memory import DERIVATIVES, Memory
 from evodg.runtime.arrays import Floats, State, nest, unnest
 from evodg.runtime.parallel import anywhere, from_root, together
 from evodg.runtime.resources import check_storage
+from evodg.scheme.equations import Trial
 from evodg.scheme.memory import MemoryTerms
 from evodg.scheme.memory.accuracy import Accuracy
 from evodg.scheme.memory.beginning import Beginning
 from evodg.scheme.memory.integrals import Histories, Integrals
+from evodg.scheme.memory.pitfalls import ages
 from evodg.spatial.assembly import Assembly
 from evodg.temporal.interval import Interval
 
@@ -69,19 +71,33 @@ class TermValues:
             values[:, group.dofs] = group.on(interval).of(0, stages[:, group.dofs])
         return values
 
+    def coupling(self, term: Memory, interval: Interval) -> Floats:
+        """What multiplies the stages in the value."""
+        is_own = term in self._numbers
+        group, k = self._memory.places[self._numbers[term]] if is_own else (self.further[term], 0)
+        return group.couplings(interval)[k]
+
+    def follows_kernel(self, term: Memory) -> bool:
+        """Whether a term with a derivative answers a unit jump at s with K(t, s)."""
+        is_outer = term.derivative != "inside"
+        return not anywhere(self._comm, is_outer and ages(term.kernel, *self._span))
+
+    def left(self, term: Memory, trial: Trial) -> Floats:
+        """U(a−), as the term counts it."""
+        is_first = trial.interval.start == self._beginning.grid[-1]
+        return self._before_start(term) if is_first else trial.before
+
     def at_start(self, term: Memory) -> Floats:
         """The value that goes with the initial one, but for an infinite response to its jump."""
         beginning = self._beginning
         start, values = float(beginning.grid[-1]), np.zeros(self._size)
-        left = 0 * values if term.treatment == "riemann-liouville" else beginning.before
         if last := beginning.last:
             length = _MOMENT * min(last.interval.length, self._span[1] - start)
             moment = Interval.between(start, start + length, len(last.stages) - 1, 0.0)
             values = moment.rule.at_start @ self(term, moment, last.extrapolate(moment))
-            left = last.stages[-1]
         with suppress(KernelError):
             if term.derivative and np.isfinite(instant := term.kernel(start, start)):
-                values += instant * (beginning.initial - left)
+                values += instant * (beginning.initial - self._before_start(term))
         return values
 
     def accept(self, interval: Interval, stages: Floats) -> None:
@@ -114,6 +130,11 @@ class TermValues:
             with together(self._comm, "Restoring the history", KernelError):
                 group.restore(unnest("history", own))
         return own
+
+    def _before_start(self, term: Memory) -> Floats:
+        if last := self._beginning.last:
+            return last.stages[-1]
+        return self._beginning.before * term.counts_increments
 
     def _matches(self, term: Memory, state: State) -> bool:
         then, now = state["signature"], self._signature(term, float(state["horizon"]))

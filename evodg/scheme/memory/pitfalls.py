@@ -10,6 +10,7 @@ from evodg.errors import KernelError
 from evodg.kernels.base import BaseKernel
 from evodg.problem.memory import Memory
 from evodg.problem.problem import Problem
+from evodg.problem.signals import constants_in, is_clock
 from evodg.runtime.arrays import Floats
 from evodg.runtime.parallel import anywhere
 from evodg.scheme.memory.beginning import Beginning
@@ -24,6 +25,7 @@ logger = logging.getLogger(__name__)
 # An initial value that nothing reads was meant to show in the output, if the equations give the
 # same to this share.
 _CONSISTENT = 0.1
+_COARSE = 1e-3  # On a given grid, a past that is off by a smaller share is not worth a word.
 _SAME = 1e-6  # Kernel values at one lag that agree to this share differ by the rounding of t − s.
 
 
@@ -41,7 +43,7 @@ def warn_at_start(
             "no stress. If the material was fresh before it, say so: Past(..., initial=0)."
         )
     for name, term in terms.items():
-        if term.derivative not in (None, "inside") and _ages(term.kernel, beginning.origin, end):
+        if term.derivative not in (None, "inside") and ages(term.kernel, beginning.origin, end):
             logger.warning(
                 'The kernel of %s is no convolution, and derivative="%s" differentiates '
                 "the whole integral, with the kernel's own change in time. For ∫ K(t, s) dU(s), as "
@@ -49,6 +51,25 @@ def warn_at_start(
                 'derivative="inside".',
                 *(name, term.derivative),
             )
+
+
+def warn_of_past(problem: Problem, beginning: Beginning, tol: float) -> None:
+    """Of one that misses the `tol` of adaptive steps, or stands still. Does not communicate."""
+    if (past := problem.past) is None or problem.comm.rank:
+        return
+    if beginning.miss > (tol or _COARSE):
+        logger.warning(
+            "The times of the past do not resolve its value: the polynomials in its steps are off "
+            "by %.1e of its size%s. Give Past more times, among them all at which it jumps.",
+            *(beginning.miss, f", and tol is {tol:g}" if tol else ""),
+        )
+    # Only its value tells a forgotten time from an amplitude.
+    clocks = [c for c in constants_in(past.value) if is_clock(c) and c is not problem.time]
+    if any(float(clock.value) in (0.0, past.times[0], past.times[-1]) for clock in clocks):
+        logger.warning(
+            "The value of the past has a Constant that stays as it is through the past. If it "
+            "stands for the time, give it as Problem(..., time=...)."
+        )
 
 
 def warn_of_idle_initial(
@@ -77,7 +98,7 @@ def warn_of_idle_initial(
         )
 
 
-def _ages(kernel: BaseKernel, origin: float, end: float) -> bool:
+def ages(kernel: BaseKernel, origin: float, end: float) -> bool:
     """Whether the kernel differs along lines of one lag."""
     if kernel.is_convolution:
         return False

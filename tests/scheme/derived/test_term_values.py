@@ -115,6 +115,31 @@ def test_a_function_that_was_not_declared_as_the_unknown_warns(caplog):
     assert caplog.text.count("unknown=U") == 1
 
 
+def test_a_copy_of_a_field_of_the_unknown_warns(caplog):
+    U = fem.Function(WAVE.space)
+    for field, count in (U.sub(0), 0), (U.sub(0).collapse(), 1):
+        problem = Problem(M0=WAVE.mass(), initial=[1.0, 2.0], unknown=U)
+        field.x.array[:] = 0
+        evodg.solve(problem, [0, 1], fields={"first": field}).field("first")
+        assert caplog.text.count("collapse()") == count
+
+
+def test_a_loop_does_not_show_the_value_of_an_earlier_run():
+    travel, problem = Memory(kernels.Fractional(1), S.mass()), Problem(M0=S.mass(), initial=1.0)
+    for slab in evodg.march(problem, [0, 1, 2], fields={"travel": travel.value}):
+        list(evodg.march(problem, [0, 1]))
+        np.testing.assert_allclose(travel.value.x.array, slab.end)
+    for _ in evodg.march(problem, [0, 1]):
+        assert np.isnan(travel.value.x.array).all()
+
+
+def test_fields_without_a_mesh():
+    fields = {"unit": ufl.Identity(2), "zero": 0 * S.time}
+    solution = evodg.solve(Problem(M0=S.mass()), [0, 1], fields=fields)
+    np.testing.assert_array_equal(solution.field("unit").x.array, [1, 0, 0, 1] * 2)
+    np.testing.assert_array_equal(solution.field("zero").x.array, [0, 0])
+
+
 def test_refusals():
     problem, term = decay()
     z = ufl.split(term.value)[0]

@@ -82,6 +82,33 @@ def test_a_past_without_increments_warns(caplog):
         assert caplog.text.count("initial=0") == count
 
 
+def test_a_past_that_its_times_do_not_resolve_warns(caplog):
+    term, wave = Memory(kernels.Prony([1], [5]), S.mass(), "inside"), ufl.sin(S.time)
+    for count, times, warns in (41, [0, 1], 0), (2, [0, 1], 1), (41, evodg.Adaptive(1, 1e-6), 1):
+        caplog.clear()
+        past = Past(np.linspace(-20, 0, count), S.constant(293) + wave)
+        evodg.solve(Problem(M0=S.mass(), memory=[term], past=past, time=S.time), times, q=3)
+        assert caplog.text.count("do not resolve its value") == warns
+
+
+def test_a_past_in_a_time_that_was_not_declared_warns(caplog):
+    for value, count in (3, 0), (0, 1):
+        past = Past([-1, 0], S.constant(2) + S.constant(0.5) * S.constant(value))
+        evodg.solve(Problem(M0=S.mass(), past=past), [0, 1])
+        assert caplog.text.count("time=") == count
+
+
+def test_a_field_that_rests_at_zero_after_its_past_meets_tol(caplog):
+    bar = Scalar(2)
+    term = Memory(kernels.Prony([1], [5]), bar.stiffness(), "inside")
+    held = [evodg.Dirichlet(bar.space)]
+    past = Past([-2, 0], lambda x: 0.01 * x[0], initial=0)
+    solution = evodg.solve(
+        Problem(memory=[term], bcs=held, past=past), evodg.Adaptive(1, 1e-4), q=2
+    )
+    assert not solution.stats.unmet and not caplog.text
+
+
 def test_refusals():
     with pytest.raises(InputError, match="In Past.*must increase"):
         Past([0, -1], 1.0)

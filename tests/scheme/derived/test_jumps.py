@@ -1,0 +1,89 @@
+"""Values and reactions after a step of a held value or of a load, against closed forms."""
+
+import numpy as np
+import pytest
+import ufl
+from small_problems import Scalar
+
+import evodg
+from evodg import Adaptive, Dirichlet, Memory, Problem, Reaction, kernels
+
+S = Scalar(2)
+SHARP = kernels.Prony([1000], [1e-3], constant=1)
+CLAMP = Dirichlet(S.space, lambda x: np.isclose(x[0], 0))
+
+
+def grip(value):
+    return Dirichlet(S.space, lambda x: np.isclose(x[0], 1), value)
+
+
+def wave(offset, amplitude):
+    return S.constant(offset) + S.constant(amplitude) * ufl.sin(S.time)
+
+
+def force(problem, times, at, q=2):
+    """That of the last condition."""
+    probes = evodg.Probes(functionals={"force": Reaction(problem.bcs[-1])}, times=at)
+    evodg.solve(problem, times, q=q, probes=probes)
+    return probes["force"]
+
+
+@pytest.mark.parametrize("times", [np.linspace(0, 4, 41), Adaptive(4, 1e-6, [2])])
+def test_the_impulse_of_a_dashpot_is_left_out(times, caplog):
+    pull = grip(wave(1, 1) + ufl.conditional(S.time > 2, 3, 0))
+    problem = Problem(M0=S.stiffness(), M1=S.stiffness(), bcs=[CLAMP, pull], time=S.time)
+    t = np.array([0, 1e-3, 0.05, 1, 2.001, 2.05, 4])
+    exact = 1 + np.sin(t) + np.cos(t) + 3 * (t > 2)
+    np.testing.assert_allclose(force(problem, times, t, q=3), exact, atol=5e-6)
+    assert not caplog.text
+
+
+def test_the_flux_after_a_step_of_the_wall_is_right_or_warns(caplog):
+    problem = Problem(M0=S.mass(), M1=S.stiffness(), bcs=[Dirichlet(S.space, value=1.0)])
+    t = np.array([0, 1e-5, 1e-3, 0.1])
+    np.testing.assert_allclose(force(problem, Adaptive(1, 1e-4), t), 9 * np.exp(-12 * t), rtol=1e-4)
+    fine = force(problem, np.linspace(0, 0.1, 11), t)
+    np.testing.assert_allclose(fine, 9 * np.exp(-12 * t), rtol=5e-3)
+    assert not caplog.text
+    force(problem, [0, 1, 2], t)
+    assert caplog.text.count("response to the jump") == 1
+
+
+def test_an_offset_does_not_loosen_the_tolerance_of_a_flux(caplog):
+    wall = Dirichlet(S.space, value=wave(293, 0.1))
+    problem = Problem(M0=S.mass(), M1=S.stiffness(), bcs=[wall], time=S.time, initial=293.0)
+    t, z = np.linspace(0, 3, 61), -0.05 / (4 + 1j / 3)  # the middle, less the wall
+    exact = 0.1 * np.cos(t) + (1j * z * np.exp(1j * t)).real / 2 + 6 * z.real * np.exp(-12 * t)
+    np.testing.assert_allclose(force(problem, Adaptive(3, 1e-4), t), exact, atol=1e-5)
+    assert not caplog.text
+
+
+@pytest.mark.parametrize("q", [0, 1, 2])
+@pytest.mark.parametrize(
+    "kernel", [SHARP, kernels.PowerLaw(0.5), kernels.Kernel(lambda t, s: (2 + s) / (t - s) ** 0.4)]
+)
+def test_relaxation_is_exact_at_the_stages_of_the_first_slab(kernel, q, caplog):
+    term, pull = Memory(kernel, S.stiffness(), "inside"), grip(1.0)
+    fields = {"stress": term.value.dx(0), "force": Reaction(pull)}
+    first, _ = evodg.march(Problem(memory=[term], bcs=[CLAMP, pull]), [0, 1, 2], q=q, fields=fields)
+    for t in first.times:
+        found = [first.field("force", t), *first.field("stress", t).x.array]
+        np.testing.assert_allclose(found, kernel(t, 0), rtol=1e-9)
+    assert caplog.text.count("response to the jump") == 1
+
+
+@pytest.mark.parametrize("kernel", [SHARP, kernels.Prony([1], [1], 1), kernels.PowerLaw(0.5)])
+def test_in_creep_the_stress_balances_the_load(kernel, caplog):
+    term, load = Memory(kernel, S.stiffness(), "inside"), evodg.PointSource(S.space, [1], 1.0)
+    fields = {"stress": term.value.dx(0), "force": Reaction(CLAMP)}
+    problem = Problem(memory=[term], bcs=[CLAMP], sources=[load])
+    first, _ = evodg.march(problem, [0, 1, 2], fields=fields)
+    found = [-first.field("force", 0.1), *first.field("stress", 0.1).x.array]
+    np.testing.assert_allclose(found, 1, rtol=1e-12)
+    assert not caplog.text
+
+
+def test_a_term_that_is_only_shown_follows_a_step_load():
+    shown, problem = Memory(SHARP, S.mass(), "inside"), Problem(M1=S.mass(), F=2 * S.p * ufl.dx)
+    solution = evodg.solve(problem, [0, 1], fields={"z": shown.value})
+    np.testing.assert_allclose(solution.field("z").x.array, 2, rtol=1e-9)
