@@ -1,9 +1,14 @@
 """A fixed grid that gets a kernel's ringing wrong says so before its first step."""
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
-from scipy.special import j0
+import ufl
+from dolfinx import fem, mesh
+from scipy.special import j0, j1
 from small_problems import Scalar
+from two_equations import IDENTITY, matrix, pair
 
 import evodg
 from evodg.kernels import (
@@ -85,6 +90,43 @@ def test_ringing_is_found_in_any_kernel(kernel, grid):
     assert find_fault(kernel, MEDIUM._replace(derivative=False, weight=20), grid, 1)
 
 
+def test_steps_count_by_the_time_that_they_cover():
+    grid = np.r_[np.linspace(0, 1, 1001), np.arange(1.05, 7.96, 0.05), 8.02]
+    assert "may grow" in find_fault(2 * Lorentz(40, 0), MEDIUM, grid, 1)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "q"),
+    [
+        (49 * Fractional(2), 2),
+        (from_laplace(lambda s: 49 / (s * (s + 0.01))), 2),
+        (Convolution(lambda r: -4900 * np.expm1(-0.01 * r)), 2),
+        (Convolution(lambda r: 320 * j1(0.1 * r)), 1),
+        (Convolution(lambda r: 160 * np.sin(0.1 * r) * np.exp(-((r / 50) ** 2))), 1),
+    ],
+)
+def test_a_strong_smooth_kernel_is_blamed_only_in_steps_that_blow_up(kernel, q, caplog):
+    assert abs(evodg.solve(medium(kernel), np.arange(41), q=q).final.x.array[0]) > 10
+    assert WORDS in caplog.text
+    assert not find_fault(kernel, MEDIUM, np.linspace(0, 40, 801), q)
+
+
+def test_a_line_in_a_stiffness_form_is_weighed_by_the_roughest_field(caplog):
+    space = fem.functionspace(mesh.create_unit_interval(MPI.COMM_SELF, 6), ("P", 1))
+    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+    term = evodg.Memory(52 * Lorentz(0.05, 0), u.dx(0) * v.dx(0) * ufl.dx, "riemann-liouville")
+    problem = evodg.Problem(M0=u * v * ufl.dx, memory=term, initial=lambda x: 1.0 * (x[0] < 0.45))
+    assert np.abs(evodg.solve(problem, np.arange(41), q=2).final.x.array).max() > 10
+    assert WORDS in caplog.text
+
+
+def test_a_lossy_unknown_does_not_hide_a_lossless_one(caplog):
+    term = evodg.Memory(Lorentz(0.05, 0), matrix(np.diag([6400, 80000])), "riemann-liouville")
+    problem = pair(M0=matrix(IDENTITY), M1=matrix(np.diag([0, 10])), memory=term, initial=[1, 1])
+    assert np.abs(evodg.solve(problem, np.arange(41), q=1).final.x.array).max() > 10
+    assert WORDS in caplog.text
+
+
 def test_the_advised_step_gives_the_right_answer():
     kernel = 2 * Lorentz(40, 0)
     step = float(find_fault(kernel, MEDIUM, GRID[:21], 1).split()[-1])
@@ -99,6 +141,9 @@ def test_the_advised_step_gives_the_right_answer():
         MittagLeffler(0.5, 1e-3),
         Prony([1, 1e3], [1, 1e-3], 1),
         Lorentz(2, 0.5),
+        Fractional(2),
+        Convolution(lambda r: 30 / (1 + r)),
+        Convolution(lambda r: np.exp(-r * r)),
         Convolution(lambda r: 100 * np.exp(-(((r - 0.31) / 0.005) ** 2))),
         Convolution(lambda r: 1.0 * (r < 0.33)),
         Kernel(lambda t, s: (t - s) ** -(0.4 + 0.2 * np.sin(t))),

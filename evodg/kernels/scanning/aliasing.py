@@ -63,11 +63,14 @@ def missed_ringing(
     return float(abs(model.weight) * (misses @ weights) / hold) if hold else 0.0
 
 
-def spurious_growth(modes: Modes, model: Model, rule: RadauRule, step: float, count: int) -> float:
+def spurious_growth(
+    modes: Modes, model: Model, rule: RadauRule, step: float, count: int, horizon: float = math.inf
+) -> float:
     """The log of the factor by which `count` steps amplify a wave that truly does not grow.
 
     It is the worst among waves of many frequencies, in the model and in weaker ones: smooth fields
-    feel less of a stiffness form than its diagonal says.
+    feel less of a stiffness form than its diagonal says. Modes that hold for only `horizon` steps
+    are not blamed for what they truly do later.
     """
     residues, poles = modes.residues * step, modes.poles * step
     inertia, stiffness, weight, derivative = model.in_steps(step)
@@ -115,7 +118,8 @@ def spurious_growth(modes: Modes, model: Model, rule: RadauRule, step: float, co
     true[:, 1:] = np.column_stack([feed, rates])
     grows = growth > 0
     true_growth = count * np.linalg.eigvals(true[grows]).real.max(axis=1)
-    return float((growth[grows] - np.maximum(true_growth, 0))[true_growth < 1].max(initial=0.0))
+    is_steady = true_growth * min(horizon / count, 1) < 1
+    return float((growth[grows] - np.maximum(true_growth, 0))[is_steady].max(initial=0.0))
 
 
 def _windows(count: int) -> tuple[Indices, Floats]:

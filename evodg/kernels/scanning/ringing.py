@@ -37,6 +37,8 @@ _NOISE = 1e-13  # singular values below this share of the largest
 _AGREEMENT = 1e-4  # of two estimates, relative to the pole
 _SMALLEST_ANGLE = 0.01  # closer to the real axis, a pair is a double real pole that noise has split
 _NEWTON_STEPS = 5
+_FIRST_SAMPLES = 128  # of a fit to the first lags
+_LEAST_GAP = 1e-3  # between its poles, times its span. Closer ones are a double pole.
 _NODES = 400  # of the refinement, besides five for each rate of the smooth part
 
 
@@ -53,6 +55,34 @@ def find_modes(kernel: BaseKernel, shortest: float, longest: float, tol: float) 
                 if modes is not None:
                     return modes
     return Modes.collected([], [])
+
+
+def first_modes(kernel: BaseKernel, known: Modes, span: float, tol: float) -> Modes:
+    """Modes that, with the `known` ones, meet the kernel to `tol` for lags up to `span`.
+
+    They say nothing of longer lags. There are none unless the kernel is smooth down to the lag 0.
+    """
+    spacing, none = span / _FIRST_SAMPLES, Modes.collected([], [])
+    even = spacing * (np.arange(_FIRST_SAMPLES) + 0.5)
+    lags = np.append(even, np.geomspace(1e-4 * span, span, _FIRST_SAMPLES))
+    values = kernel.sample(lags, np.zeros_like(lags), lags)
+    size = np.abs(values).max()
+    values = (values - known.values(lags)) / size
+    if not np.isfinite(values).all() or np.abs(values).max() <= tol:
+        return none
+    factors = _factors(values[:_FIRST_SAMPLES], 1e-3 * tol).astype(complex)
+    poles, gap = np.log(factors[factors != 0]) / spacing, _LEAST_GAP / span
+    # A narrow pair stands for a double pole, and keeps its digits.
+    is_double = (np.abs(np.subtract.outer(poles, poles)) < gap).sum(axis=1) > 1
+    poles = np.where(is_double, poles.real + 1j * gap, poles)[poles.imag >= 0]
+    waves = np.exp(np.outer(lags, poles))
+    design = np.hstack([waves.real, -waves.imag])
+    if not np.isfinite(design).all():
+        return none
+    weights = np.linalg.lstsq(design[:_FIRST_SAMPLES], values[:_FIRST_SAMPLES], rcond=1e-9)[0]
+    if np.abs(design @ weights - values).max() > tol:
+        return none
+    return Modes.collected(size * (weights[: len(poles)] + 1j * weights[len(poles) :]), poles)
 
 
 def _steady_poles(kernel: BaseKernel, shortest: float, longest: float) -> Complexes:
@@ -73,16 +103,21 @@ def _steady_poles(kernel: BaseKernel, shortest: float, longest: float) -> Comple
 
 
 def _pencil(kernel: BaseKernel, step: float) -> Complexes:
-    lags, half = step * _WINDOW, len(_WINDOW) // 2
+    lags = step * _WINDOW
     values = kernel.sample(lags, np.zeros_like(lags), lags)
     if not (np.isfinite(values).all() and values.any()):
         return np.empty(0, dtype=complex)
-    values = values / np.abs(values).max()
-    vectors, sizes, _ = np.linalg.svd(hankel(values[:half], values[half - 1 :]))
-    basis = vectors[:, sizes > max(_NOISE * sizes[0], 10 * sizes[-half // 4])]
-    factors = np.linalg.eigvals(np.linalg.lstsq(basis[:-1], basis[1:])[0])
+    factors = _factors(values / np.abs(values).max(), _NOISE)
     poles = np.asarray(np.log(factors[factors.imag > 0]) / step, dtype=complex)
     return poles[poles.imag > _SMALLEST_ANGLE * np.abs(poles)]
+
+
+def _factors(values: Floats, noise: float) -> np.ndarray:
+    """The ratios of the geometric sequences whose sum is `values`, up to this share of noise."""
+    half = len(values) // 2
+    vectors, sizes, _ = np.linalg.svd(hankel(values[:half], values[half - 1 :]))
+    basis = vectors[:, sizes > max(noise * sizes[0], 10 * sizes[-half // 4])]
+    return np.linalg.eigvals(np.linalg.lstsq(basis[:-1], basis[1:])[0])
 
 
 def _refined(
