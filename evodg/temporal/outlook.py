@@ -50,7 +50,7 @@ class Outlook:
         `before` and `now` are the largest values that the run has met by the slab's two ends.
         """
         shares = np.zeros_like(now)
-        for channel in np.flatnonzero(now):
+        for channel in np.flatnonzero(now).tolist():
             level = float(now[channel])
             faint = _NEGLIGIBLE * self._growth(interval, channel, before[channel], level)
             shares[channel] = max(_GRAINS * self._grains[channel] / level, faint * (faint > 1))
