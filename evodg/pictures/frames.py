@@ -29,7 +29,7 @@ class Frames:
 
     comm: MPI.Comm
     name: str
-    value_shape: tuple[int, ...]  # before it is padded to 3D
+    value_shape: tuple[int, ...]  # which a file has padded to 3D
     shape: Shape
     points: Floats
     cells: Indices
@@ -121,14 +121,6 @@ def _read(path: Path, field: str | int, comm: MPI.Comm) -> Frames:
 
     shape = shape_named(topology.attrib["TopologyType"])
     points, cells = array(file.root.find(".//Geometry/DataItem")), array(topology.find("DataItem"))
-    value_shape = comm.bcast(_value_shape(values(times[-1]), points))
+    width = comm.bcast(values(times[-1])[:1].size)
+    value_shape = (3, 3) if width == 9 else (width,)
     return Frames(comm, name, value_shape, shape, points, cells, times.tolist(), values)
-
-
-def _value_shape(values: Floats, points: Floats) -> tuple[int, ...]:
-    """A file does not say what was padded. In the plane, a tensor without z is taken for that."""
-    width = values[:1].size
-    if width != 9:
-        return (width,)
-    tensors = values.reshape(-1, 3, 3)
-    return (3, 3) if points[:, 2].any() or tensors[:, 2].any() or tensors[..., 2].any() else (2, 2)

@@ -49,10 +49,7 @@ class Style:
         if not isinstance(self.component, tuple | list):
             last = math.prod(padded) - 1
             number = whole_number("component", self.component, at_least=0, at_most=last)
-            # Numbers beyond a plane tensor's own can only mean the padded one.
-            indices: Any = np.unravel_index(
-                number, shape if shape and number < math.prod(shape) else padded
-            )
+            indices: Any = np.unravel_index(number, padded)
         elif len(self.component) == len(shape) > 0:
             pairs = zip(self.component, shape, strict=True)
             indices = tuple(

@@ -83,16 +83,16 @@ def test_a_solution_in_1d_needs_no_pyvista(tmp_path, monkeypatch):
         plot(sign_of_x(mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)), tmp_path / "a.png")
 
 
-def test_components_of_a_plane_tensor_count_as_in_ufl(tmp_path):
+def test_a_component_of_a_plane_tensor_by_its_number_or_its_indices(tmp_path):
     output = Output(tmp_path / "run.xdmf", fields={"e": ufl.as_matrix([[1, 2], [3, 4]])})
     solution = evodg.solve(three_fields(), [0, 1], output=output)
     for source in solution, output.path:
         frames = frames_of(source, "e", MPI.COMM_WORLD)
-        for component in 2, (1, 0):
+        for component in 3, (1, 0):
             style = Style(component).for_field(frames.name, frames.value_shape)
             assert (style.scalars(frames.values(1.0)) == 3).all() and style.title == "e[1, 0]"
-        with pytest.raises(EvodgError, match="from 0 to 1"):
-            plot(source, tmp_path / "a.png", field="e", component=(0, 2))
+        with pytest.raises(EvodgError, match="from 0 to"):
+            plot(source, tmp_path / "a.png", field="e", component=(0, 3))
 
 
 def test_misuse(tmp_path):
