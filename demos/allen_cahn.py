@@ -25,7 +25,7 @@ parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
 parser.add_argument("--small", action="store_true", help="run for a few seconds only")
 parser.add_argument("--output", type=Path, default=Path("results"), help="folder for the results")
 options = parser.parse_args()
-n, epsilon, T, steps = (16, 0.05, 3.0, 6) if options.small else (128, 0.01, 20.0, 30)
+n, epsilon, T, steps = (16, 0.05, 1.0, 3) if options.small else (128, 0.01, 20.0, 30)
 stem, comm = options.output / "allen_cahn", MPI.COMM_WORLD
 alpha = 0.7
 

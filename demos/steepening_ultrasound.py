@@ -27,7 +27,7 @@ parser.add_argument("--small", action="store_true", help="run for a few seconds 
 parser.add_argument("--output", type=Path, default=Path("results"), help="folder for the results")
 options = parser.parse_args()
 # The depth is in wavelengths, and the cells and steps are those of one wavelength and period.
-depth, cells, steps = (1, 4, 4) if options.small else (16, 10, 16)
+depth, cells, steps = (1, 4, 2) if options.small else (16, 10, 16)
 stem, comm = options.output / "steepening_ultrasound", MPI.COMM_WORLD
 
 density, c, beta = 1050.0, 1580.0, 4.4
