@@ -3,9 +3,13 @@
 import dataclasses
 import logging
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import ufl
+from differential.cases import draw
+from differential.comparison import examine
 from dolfinx import fem
 from scipy import linalg
 from solvers.cases import DECADES, UNIFORM, diffusion, distance, first_order, relaxing, square
@@ -110,3 +114,10 @@ def test_a_singular_system_is_refused_though_its_load_is_balanced():
         evodg.solve(
             dataclasses.replace(problem, F=(x[0] - 0.5) * w * ufl.dx), UNIFORM, solver="reduced"
         )
+
+
+def test_an_error_that_hides_in_one_stage_is_found():
+    """Three fields beside a penalty, whose largest residual is not the one that moves them most."""
+    case = dataclasses.replace(draw(228), solvers=("reduced",))
+    (outcome,) = examine(case, MPI.COMM_WORLD)
+    assert outcome.error < 1e-9

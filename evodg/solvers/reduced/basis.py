@@ -7,6 +7,8 @@ from evodg.runtime.arrays import Floats
 from evodg.runtime.parallel import from_root, reduced
 from evodg.solvers.system import NotConverged, Operator
 
+Pair = tuple[Floats, Floats]  # A trial vector, and the residual that gave it as a test vector.
+
 _KEPT = 0.6  # A full basis shrinks to this share, by what the solutions have used.
 _MEMORY = 0.7  # A slab's solution counts this much less for that with each later one.
 _NOISE = 1e-14  # What they have used less than this is rounding.
@@ -56,7 +58,7 @@ class Basis:
         used = np.linalg.qr(used, "r") if len(used) > 2 * self.capacity else used
         self._used = np.vstack([_MEMORY * used, np.zeros((stages, self.capacity))])
 
-    def correction(self, residual: Floats, new: tuple[Floats, Floats] | None = None) -> Floats:
+    def correction(self, residual: Floats, new: Pair | None = None) -> Floats:
         """What the basis can do for `residual`, after a `new` trial and test vector have joined."""
         if new and self.size == self.capacity:
             self._shrink()

@@ -8,11 +8,12 @@ import numpy as np
 from evodg.errors import SolverError
 from evodg.runtime.arrays import Floats
 from evodg.runtime.parallel import anywhere, from_root, reduced
-from evodg.solvers.acceptance import EPSILON, measure
+from evodg.solvers.acceptance import measure
 from evodg.solvers.choice.plan import Plan
 from evodg.solvers.iteration import Iteration
 from evodg.solvers.lifetime import Lifetime
 from evodg.solvers.preconditioners.scaling import reciprocal
+from evodg.solvers.reduced.basis import Pair
 from evodg.solvers.reduced.real import RealMatrix
 from evodg.solvers.system import NotConverged, Operator
 
@@ -21,9 +22,8 @@ _BACKWARD = 0.1  # The share of `tol` by which it may perturb a row. Sums over a
 _ROUGHEST = 0.03  # The accuracy of estimates, whose digits would fill the basis with noise.
 _ADDING = 20  # Errors add up, so after so many slabs each has an ever smaller share of `tol`.
 _GAIN = 0.8  # A step that leaves more of the least error so far has stalled.
-# That counts once if rounding could explain the error, and four times if it commonly does, by its
-# share of the worst case. At this count the error is taken for rounding.
-_STALL, _STALLS = ((1.0, 1), (0.003, 3)), 12
+_STALLS, _AT_A_STALL = 3, 5  # After so many, this multiple of `tol` will do for rounding.
+_HOPELESS = 12  # After so many, a plan whose residuals go down to rounding must take over.
 # Once no row has more than the first share of what a loud one is allowed, only faint ones fail.
 # Rows below the second share of their own allowance must then not distract from these.
 _FAINT, _MASKED = 0.01, 0.1
@@ -46,7 +46,7 @@ class ReducedIteration:
         self._basis, self._real = plan.basis, RealMatrix(operator, plan, lifetime)
         self._rows, self.columns = self._real.iteration.rows[0], self._real.iteration.columns
         self._basis.attach(operator, self._rows, self.columns)
-        self.count = 0  # The applications of the real preconditioner in the latest `refine`.
+        self.count = 0  # The iterations of the latest `refine`. A check of all stages is one.
 
     @property
     def is_stale(self) -> bool:
@@ -61,46 +61,39 @@ class ReducedIteration:
         self._real.follow()
         basis.begin_slab()
         values *= self._layout.constrained  # A guess would bring noise that is not in the basis.
-        goal = _ROUGHEST if slack > 1 else tol * min(_ADDING / basis.slabs, 1)
         try:
-            self._iterate(rhs, values, _BACKWARD * max(tol, goal), goal, min(budget, credit))
+            self._iterate(rhs, values, _ROUGHEST if slack > 1 else tol, min(budget, credit))
         finally:
             basis.credit = credit - self.count
         if slack > 1:
             basis.truncate(known)
 
-    def _iterate(
-        self, rhs: Floats, values: Floats, backward: float, goal: float, budget: int
-    ) -> None:
+    def _iterate(self, rhs: Floats, values: Floats, tol: float, budget: int) -> None:
         operator, basis, layout = self._operator, self._basis, self._layout
+        backward = _BACKWARD * tol
+        goal = tol if tol == _ROUGHEST else tol * min(_ADDING / basis.slabs, 1)
         residual = rhs - operator(values) if anywhere(layout.comm, values.any()) else rhs
         new, least, stalls, useful = None, math.inf, 0, basis.size
         faint_steps = itertools.count()
         while self.count < budget:
             values += basis.correction(residual, new)
             residual, excess = measure(operator, rhs, values, 0.0, None, backward)
-            if excess > 1 and self._is_faint(residual, values, backward):
-                residual[np.abs(residual) <= _MASKED * backward * operator.gross(values)] = 0.0
-                if next(faint_steps) == _FAINT_STEPS:
-                    raise SolverError("a basis does not reach the solution's faint regions")
-            main, size = self._main_direction(residual)
-            if not size and excess <= 1:
-                return None
-            trial, count = self._real.solve(main)
-            new, self.count = (trial, main * self._rows**2), self.count + count
             if excess > 1:
+                if self._is_faint(residual, values, backward):
+                    residual[np.abs(residual) <= _MASKED * backward * operator.gross(values)] = 0.0
+                    if next(faint_steps) == _FAINT_STEPS:
+                        raise SolverError("a basis does not reach the solution's faint regions")
+                main = self._main_shares(self._rows * residual) @ residual
+                new = self._pair(main, self._solve(main))
                 continue
             # In an ill-conditioned system an accepted residual can still hide an error above tol.
-            errors = size * layout.field_sizes(max(self._shortfall(main, trial), 1) * trial[None])
-            sizes = layout.field_sizes(values)
-            error = (errors * reciprocal(sizes)).max()
-            if error < _GAIN * least:
-                least, stalls, useful = error, 0, basis.size
-            else:
-                worst = (errors * reciprocal(self._rounding(values)))[errors > goal * sizes]
-                stalls += sum(count for share, count in _STALL if (worst <= share).all())
-            if error <= goal or stalls >= _STALLS:
-                return basis.truncate(useful if stalls else basis.size)
+            new, error = self._hidden_error(residual, values)
+            stalls, useful = (0, basis.size) if error < _GAIN * least else (stalls + 1, useful)
+            least = min(least, error)
+            if error <= goal or (stalls >= _STALLS and error <= _AT_A_STALL * tol):
+                return basis.truncate(useful if error > goal else basis.size)
+            if stalls == _HOPELESS:
+                raise SolverError("rounding keeps a basis from reaching tol")
         raise NotConverged(_UNPAID)
 
     def _is_faint(self, residual: Floats, values: Floats, backward: float) -> bool:
@@ -108,26 +101,41 @@ class ReducedIteration:
         total = self._layout.sizes(values) @ self._operator.strength
         return self._layout.largest(residual * reciprocal(total)) < _FAINT * backward
 
-    def _main_direction(self, residual: Floats) -> tuple[Floats, float]:
-        """The largest combination of the stages, and its unit. For one load there is no other."""
-        comm, scaled = self._layout.comm, self._rows * residual
-        if (size := self._layout.largest(scaled)) == math.inf:
+    def _hidden_error(self, residual: Floats, values: Floats) -> tuple[Pair, float]:
+        """The combination of the stages that moves a field most, and by what share it does."""
+        layout, real = self._layout, self._real
+        weights = reciprocal(layout.field_sizes(values))
+        answers = np.array([real.precondition(stage) for stage in residual])
+        shares = self._main_shares(weights[layout.fields.innermost] * answers)
+        main, self.count = shares @ residual, self.count + 1
+        trial = shares @ answers if real.is_direct else self._solve(main)
+        errors = layout.field_sizes(trial[None]) * weights
+        return self._pair(main, trial), errors.max() * max(self._shortfall(main, trial), 1)
+
+    def _main_shares(self, vectors: Floats) -> Floats:
+        """The largest combination of the stages. For the residual of one load there is no other."""
+        if (size := self._layout.largest(vectors)) == math.inf:
             raise NotConverged("its values are not finite")
-        scaled /= size or 1.0
-        shares = from_root(comm, np.linalg.eigh(reduced(comm, scaled @ scaled.T))[1][:, -1])
-        return shares @ scaled / self._rows, size
+        comm, scaled = self._layout.comm, vectors / (size or 1.0)
+        return from_root(comm, np.linalg.eigh(reduced(comm, scaled @ scaled.T))[1][:, -1])
+
+    def _solve(self, rhs: Floats) -> Floats:
+        solution, count = self._real.solve(rhs)
+        self.count += count
+        return solution
+
+    def _pair(self, rhs: Floats, trial: Floats) -> Pair:
+        """A trial and a test vector of moderate size."""
+        size = self._layout.largest(self._rows * rhs) or 1.0
+        return trial / size, rhs / size * self._rows**2
 
     def _shortfall(self, rhs: Floats, trial: Floats) -> float:
-        return self._real.shortfall(rhs, trial, self._basis.tester(trial, rhs * self._rows**2))
+        return self._real.shortfall(rhs, trial, self._basis.tester(*self._pair(rhs, trial)))
 
     def _rough(self, rhs: Floats) -> Floats:
         """The real matrix's rough solution, at the size that it has in this very slab."""
         trial = self._real.solve(rhs)[0]
         return self._shortfall(rhs, trial) * trial[None]
-
-    def _rounding(self, values: Floats) -> Floats:
-        """How far rounding can move each field."""
-        return self._layout.by_field(self.bound(EPSILON * self._operator.gross(values)))
 
     def bound(self, residual: Floats) -> Floats:
         return self._real.loss * self._real.iteration.bound(np.abs(residual).max(axis=0))

@@ -25,7 +25,7 @@ class RealMatrix:
 
     def __init__(self, operator: Operator, plan: Plan, lifetime: Lifetime) -> None:
         self._system, self._single, self._plan = operator, copy.copy(operator), plan
-        self._first = self.weights
+        self._first, self.is_direct = self.weights, plan.is_direct
         is_steady = (operator.couplings == np.eye(operator.stages)).all(axis=(1, 2))
         self._built = self._first / np.where(is_steady, 1.0, plan.lead)
         self._weigh(self._built)
@@ -54,10 +54,13 @@ class RealMatrix:
         """Stand for the present system, with the same factors."""
         self._weigh(self.weights)
 
+    def precondition(self, rhs: Floats) -> Floats:
+        return self.iteration.precondition(rhs[None])[0]
+
     def solve(self, rhs: Floats) -> tuple[Floats, int]:
         """A rough solution, and the applications of the preconditioner that it took."""
-        if self._plan.is_direct:
-            return self.iteration.precondition(rhs[None])[0], 1
+        if self.is_direct:
+            return self.precondition(rhs), 1
         solution, count, _ = self.iteration.gmres(rhs[None], _INNER, self._plan.iterations)
         return solution[0], max(count, 1)
 
