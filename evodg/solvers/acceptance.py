@@ -46,7 +46,7 @@ def measure(
     sizes = np.maximum(layout.sizes(values), _UNDERFLOW)
     total = sizes @ operator.strength + _UNDERFLOW
     weakest = np.minimum((operator.acting * sizes[:, None]).min(axis=0), total)
-    share = rounding * weakest
+    share = _ROUNDING * weakest
     if known is not None:
         harmless = np.divide(sizes, known.gains, where=known.gains > 0, out=sizes + np.inf).min()
         share = share + tol * np.minimum(weakest, _WORST_CASE * harmless / known.rows)
@@ -55,6 +55,8 @@ def measure(
     def excess(residual: Floats, gross: Floats) -> float:
         allowed = np.minimum(gross * slope, share)
         allowed += rounding * gross + floor
+        if backward:  # This share fades faster, since no error of a faint region is measured.
+            allowed += backward * weakest * np.minimum(gross / (_QUIET * total), 1) ** 2
         return layout.largest(np.divide(residual, allowed, out=allowed))
 
     # An upper bound of |K| |values| refuses most residuals without any product.

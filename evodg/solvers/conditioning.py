@@ -57,7 +57,7 @@ class Conditioning:
             np.maximum(self._size_then, unit * sizes, out=self._size_then)
         self._count[:], self._summed[:] = count, self._kept * self._summed + self._latest
         np.maximum(self._size, unit * sizes, out=self._size)
-        np.maximum(self._worst, self._summed, out=self._worst)
+        np.maximum(self._worst, np.maximum(self._summed, unit * iteration.errors), out=self._worst)
         self._is_resolved[is_due & (unit * sizes > _RESOLVED * self._summed)] = True
 
     def _response(self, iteration: AnyIteration, residual: Floats) -> tuple[Floats, float]:

@@ -34,6 +34,7 @@ class Iteration:
     """
 
     roughness = 1.0  # The slack for mere estimates.
+    errors = 0.0  # What it leaves beyond the share of rounding.
 
     def __init__(self, operator: Operator, plan: Plan, lifetime: Lifetime) -> None:
         layout = operator.layout

@@ -8,7 +8,7 @@ import numpy as np
 from evodg.errors import SolverError
 from evodg.runtime.arrays import Floats
 from evodg.runtime.parallel import anywhere, from_root, reduced
-from evodg.solvers.acceptance import measure
+from evodg.solvers.acceptance import EPSILON, measure
 from evodg.solvers.choice.plan import Plan
 from evodg.solvers.iteration import Iteration
 from evodg.solvers.lifetime import Lifetime
@@ -21,9 +21,10 @@ _UNPAID = "the solutions do not stay in a small space"
 _BACKWARD = 0.1  # The share of `tol` by which it may perturb a row. Sums over a basis round more.
 _ROUGHEST = 0.03  # The accuracy of estimates, whose digits would fill the basis with noise.
 _ADDING = 20  # Errors add up, so after so many slabs each has an ever smaller share of `tol`.
-_GAIN = 0.8  # A step that leaves more of the least error so far has stalled.
-_STALLS, _AT_A_STALL = 3, 5  # After so many, this multiple of `tol` will do for rounding.
-_HOPELESS = 12  # After so many, a plan whose residuals go down to rounding must take over.
+_NOISE, _DRAWS = 5, 2  # An error of up to this multiple of so many samples of rounding is rounding.
+_CAUTION = 5  # The true error was up to this multiple of the measured one.
+_GAIN = 0.8  # A step that leaves more of the least error so far has stalled,
+_STALLS = 12  # and after so many in a row another plan must take over.
 # Once no row has more than the first share of what a loud one is allowed, only faint ones fail.
 # Rows below the second share of their own allowance must then not distract from these.
 _FAINT, _MASKED = 0.01, 0.1
@@ -47,6 +48,7 @@ class ReducedIteration:
         self._rows, self.columns = self._real.iteration.rows[0], self._real.iteration.columns
         self._basis.attach(operator, self._rows, self.columns)
         self.count = 0  # The iterations of the latest `refine`. A check of all stages is one.
+        self.errors: Floats | float = 0.0  # What it has left above `tol`, in each field.
 
     @property
     def is_stale(self) -> bool:
@@ -73,7 +75,7 @@ class ReducedIteration:
         backward = _BACKWARD * tol
         goal = tol if tol == _ROUGHEST else tol * min(_ADDING / basis.slabs, 1)
         residual = rhs - operator(values) if anywhere(layout.comm, values.any()) else rhs
-        new, least, stalls, useful = None, math.inf, 0, basis.size
+        new, noise, least, stalls = None, 0.0, math.inf, 0
         faint_steps = itertools.count()
         while self.count < budget:
             values += basis.correction(residual, new)
@@ -87,13 +89,14 @@ class ReducedIteration:
                 new = self._pair(main, self._solve(main))
                 continue
             # In an ill-conditioned system an accepted residual can still hide an error above tol.
-            new, error = self._hidden_error(residual, values)
-            stalls, useful = (0, basis.size) if error < _GAIN * least else (stalls + 1, useful)
-            least = min(least, error)
-            if error <= goal or (stalls >= _STALLS and error <= _AT_A_STALL * tol):
-                return basis.truncate(useful if error > goal else basis.size)
-            if stalls == _HOPELESS:
-                raise SolverError("rounding keeps a basis from reaching tol")
+            new, errors = self._hidden_error(residual, values)
+            error = errors.max()
+            if error <= goal or error <= _NOISE * (noise := noise or self._noise(values)):
+                self.errors = _CAUTION * errors * (errors > tol) * layout.field_sizes(values)
+                return
+            least, stalls = min(least, error), 0 if error < _GAIN * least else stalls + 1
+            if stalls == _STALLS:
+                raise SolverError("a basis does not reach tol")
         raise NotConverged(_UNPAID)
 
     def _is_faint(self, residual: Floats, values: Floats, backward: float) -> bool:
@@ -101,16 +104,23 @@ class ReducedIteration:
         total = self._layout.sizes(values) @ self._operator.strength
         return self._layout.largest(residual * reciprocal(total)) < _FAINT * backward
 
-    def _hidden_error(self, residual: Floats, values: Floats) -> tuple[Pair, float]:
-        """The combination of the stages that moves a field most, and by what share it does."""
+    def _hidden_error(self, residual: Floats, values: Floats) -> tuple[Pair, Floats]:
+        """The combination of the stages that moves the fields most, and by what shares."""
         layout, real = self._layout, self._real
         weights = reciprocal(layout.field_sizes(values))
         answers = np.array([real.precondition(stage) for stage in residual])
         shares = self._main_shares(weights[layout.fields.innermost] * answers)
         main, self.count = shares @ residual, self.count + 1
         trial = shares @ answers if real.is_direct else self._solve(main)
-        errors = layout.field_sizes(trial[None]) * weights
-        return self._pair(main, trial), errors.max() * max(self._shortfall(main, trial), 1)
+        errors = layout.field_sizes(trial[None]) * max(self._shortfall(main, trial), 1)
+        return self._pair(main, trial), errors * weights
+
+    def _noise(self, values: Floats) -> float:
+        """The same share for residuals of mere rounding, which no solver can get below."""
+        layout = self._layout
+        rounding = EPSILON * self._operator.gross(values).max(axis=0) * layout.free
+        answers = np.vstack([self._rough(rounding * draw) for draw in layout.noise(_DRAWS)])
+        return float((layout.field_sizes(answers) * reciprocal(layout.field_sizes(values))).max())
 
     def _main_shares(self, vectors: Floats) -> Floats:
         """The largest combination of the stages. For the residual of one load there is no other."""
