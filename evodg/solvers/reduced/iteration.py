@@ -73,9 +73,10 @@ class ReducedIteration:
     def _iterate(self, rhs: Floats, values: Floats, tol: float, budget: int) -> None:
         operator, basis, layout = self._operator, self._basis, self._layout
         backward = _BACKWARD * tol
-        goal = tol if tol == _ROUGHEST else tol * min(_ADDING / basis.slabs, 1)
+        share = 1 if tol == _ROUGHEST else min(_ADDING / basis.slabs, 1)
+        allowed = np.full(len(layout.fields.spaces), share * tol)
         residual = rhs - operator(values) if anywhere(layout.comm, values.any()) else rhs
-        new, noise, least, stalls = None, 0.0, math.inf, 0
+        new, least, stalls = None, math.inf, 0
         faint_steps = itertools.count()
         while self.count < budget:
             values += basis.correction(residual, new)
@@ -90,8 +91,9 @@ class ReducedIteration:
                 continue
             # In an ill-conditioned system an accepted residual can still hide an error above tol.
             new, errors = self._hidden_error(residual, values)
-            error = errors.max()
-            if error <= goal or error <= _NOISE * (noise := noise or self._noise(values)):
+            if (errors > allowed).any() and least == math.inf:
+                allowed = np.maximum(allowed, _NOISE * self._noise(values))
+            if (error := float((errors / allowed).max())) <= 1:
                 self.errors = _CAUTION * errors * (errors > tol) * layout.field_sizes(values)
                 return
             least, stalls = min(least, error), 0 if error < _GAIN * least else stalls + 1
@@ -115,12 +117,12 @@ class ReducedIteration:
         errors = layout.field_sizes(trial[None]) * max(self._shortfall(main, trial), 1)
         return self._pair(main, trial), errors * weights
 
-    def _noise(self, values: Floats) -> float:
-        """The same share for residuals of mere rounding, which no solver can get below."""
+    def _noise(self, values: Floats) -> Floats:
+        """The same shares for residuals of mere rounding, which no solver can get below."""
         layout = self._layout
         rounding = EPSILON * self._operator.gross(values).max(axis=0) * layout.free
         answers = np.vstack([self._rough(rounding * draw) for draw in layout.noise(_DRAWS)])
-        return float((layout.field_sizes(answers) * reciprocal(layout.field_sizes(values))).max())
+        return layout.field_sizes(answers) * reciprocal(layout.field_sizes(values))
 
     def _main_shares(self, vectors: Floats) -> Floats:
         """The largest combination of the stages. For the residual of one load there is no other."""
