@@ -24,7 +24,6 @@ def start(ranks, *arguments, cwd=None):
     environment |= {
         "PYTHONPATH": os.pathsep.join(filter(None, paths)),
         "MPIR_CVAR_POLLS_BEFORE_YIELD": "1",  # There may be more ranks than cores.
-        "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",
         "OMPI_ALLOW_RUN_AS_ROOT": "1",
         "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
         "OMPI_MCA_rmaps_base_oversubscribe": "1",
