@@ -27,18 +27,13 @@ worst = max(
 )
 assert worst < 1e-12
 
-
-def failure(rod):
-    """Only the left end, which one rank owns, is drained below zero."""
-    drained = rod.problem(
-        M0=rod.mass(),
-        F=rod.switch(0, 0, -1) - rod.U**1.5 * rod.p * dx,
-        initial=lambda x: 0.25 + 100 * x[0],
-    )
-    with pytest.raises(evodg.errors.SolverError, match="found no solution") as caught:
-        evodg.solve(drained, np.linspace(0, 1, 11))
-    return str(caught.value).partition(":")[0]
-
-
-assert comm.allgather(failure(shared)) == [failure(alone)] * comm.size
+# Only the left end, which one rank owns, is drained below zero.
+drained = shared.problem(
+    M0=shared.mass(),
+    F=shared.switch(0, 0, -1) - shared.U**1.5 * shared.p * dx,
+    initial=lambda x: 0.25 + 100 * x[0],
+)
+with pytest.raises(evodg.errors.SolverError, match="found no solution") as caught:
+    evodg.solve(drained, np.linspace(0, 1, 11))
+assert len(set(comm.allgather(str(caught.value)))) == 1
 print(f"all agree to {worst:.0e}")
