@@ -28,6 +28,7 @@ from evodg.temporal.legendre import gauss, legendre
 
 # With so many Gauss points beyond q, the mean of what lies a step or more back is right to 1e-10.
 _FAR_POINTS = 6
+_LONG = 1 / 16  # of the run. The kernel may vary much in a longer step, which takes twice as many.
 # Nearer slabs take panels that shrink fourfold towards the start, so often. Their errors cancel
 # but for the kink of V there, which is as small as the error of the scheme. After a far thinner
 # slab there are more of them.
@@ -78,7 +79,7 @@ class StieltjesHistory(FastHistory):
         *,
         grid: Floats | None = None,
     ) -> None:
-        self._is_direct = tol is None
+        self._is_direct, self._long = tol is None, _LONG * (span[1] - span[0])
         super().__init__(kernels, q, size, span, tol or 0.0, grid=grid)
         backwards = Span(-span[1], -span[0], None if grid is None else -grid[::-1])
         self._mirrors = [Confined(_mirrored(kernel), backwards) for kernel in kernels]
@@ -91,7 +92,7 @@ class StieltjesHistory(FastHistory):
         weights = np.empty((q + 1, q + 1))
         weights[:, 0] = self._own_jump(k, interval)
         if q:
-            nodes, shares = _near_rule(interval)
+            nodes, shares = _near_rule(interval, self._density(interval))
             offsets = np.append(interval.offsets, interval.length * nodes)
             t = interval.at(offsets)
             moments = kernel.moments(Pieces(t, t, np.zeros_like(t), offsets), q - 1)
@@ -122,6 +123,9 @@ class StieltjesHistory(FastHistory):
     def _parts(self, kernel: BaseKernel, span: tuple[float, float]) -> tuple[BaseKernel, ...]:
         return NOTHING, kernel
 
+    def _density(self, interval: Interval) -> int:
+        return 1 + (interval.length > self._long)
+
     def _own_jump(self, k: int, interval: Interval) -> Floats:
         if k not in self._jumps or self._jumps[k][0] is not interval:
             s, lag = np.array([interval.start]), np.zeros(1)
@@ -134,8 +138,9 @@ class StieltjesHistory(FastHistory):
         """What multiplies each row of the slabs, as [stage, slab, row]."""
         kernel, q = self._recent.kernels[k], self._recent.q
         weights, near = np.empty((q + 1, len(slabs.t), q + 1)), slabs.lag < interval.length
-        graded = _near_rule(interval, *slabs.width[-1:].tolist())
-        for which, (nodes, shares) in (near, graded), (~near, gauss(q + _FAR_POINTS)):
+        density = self._density(interval)
+        graded = _near_rule(interval, density, *slabs.width[-1:].tolist())
+        for which, (nodes, shares) in (near, graded), (~near, gauss(q + density * _FAR_POINTS)):
             some, offsets = slabs.take(which), np.append(interval.offsets, interval.length * nodes)
             s, lags = some.end - some.width, some.lag + some.width
             values = np.empty((len(offsets), len(s), q + 1))
@@ -151,7 +156,7 @@ class StieltjesHistory(FastHistory):
     def _of_panels(self, panels: Panels, interval: Interval) -> Floats:
         """What multiplies each row of the panels, as [kernel, stage, panel, node]."""
         q, (s, lags) = self._recent.q, panels.sources(interval.start)
-        nodes, shares = gauss(q + _FAR_POINTS)
+        nodes, shares = gauss(q + self._density(interval) * _FAR_POINTS)
         values = panels.weights(interval, np.append(interval.offsets, interval.length * nodes))
         weights, near = [], lags < interval.length
         for k, own in enumerate(values):
@@ -206,20 +211,20 @@ def _with_mean(interval: Interval, values: Floats, mean: Floats) -> Floats:
     return values + np.multiply.outer(others.prod(axis=1) / rule.nodes, missing)
 
 
-def _near_rule(interval: Interval, before: float = math.inf) -> tuple[Floats, Floats]:
+def _near_rule(interval: Interval, density: int, before: float = math.inf) -> tuple[Floats, Floats]:
     """For a slab that follows one of the width `before`."""
     leap = math.log(max(interval.length / (WIDE * before), 1.0), 4)
     thinnest = _THINNEST_PANEL * math.ulp(interval.start)
     room = (math.log(interval.length) - math.log(thinnest)) / math.log(4)
     levels = max(int(min(room, _LEVELS + 2 * leap, _MOST_LEVELS)), 0)
-    return _graded_gauss(levels, interval.rule.degree)
+    return _graded_gauss(levels, interval.rule.degree, density)
 
 
 @cache
-def _graded_gauss(levels: int, q: int) -> tuple[Floats, Floats]:
+def _graded_gauss(levels: int, q: int, density: int) -> tuple[Floats, Floats]:
     """The last panel has most of the slab, and the points of a far one."""
     edges = np.append(0.0, 4.0 ** np.arange(-levels, 1))
-    rules = [gauss(q + _NEAR_POINTS)] * levels + [gauss(q + _FAR_POINTS)]
+    rules = [gauss(q + density * _NEAR_POINTS)] * levels + [gauss(q + density * _FAR_POINTS)]
     panels = list(zip(edges, np.diff(edges), rules, strict=False))
     points = np.concatenate([low + width * nodes for low, width, (nodes, _) in panels])
     return points, np.concatenate([width * weights for _, width, (_, weights) in panels])
