@@ -3,12 +3,8 @@ import os
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
-# Each worker keeps to its own cores, with the ranks that it starts. A rank that waited for its turn
-# beside another worker's test would take a time slice for each reduction.
-if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_setaffinity"):
-    cores, workers = sorted(os.sched_getaffinity(0)), int(os.environ["PYTEST_XDIST_WORKER_COUNT"])
-    os.sched_setaffinity(0, cores[int(worker.removeprefix("gw")) % len(cores) :: workers])
-
+import pytest  # noqa: E402
+import turns  # noqa: E402
 from hypothesis import HealthCheck, settings  # noqa: E402
 
 import evodg  # noqa: E402, F401  (starts MPI before any test imports DOLFINx)
@@ -24,3 +20,9 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(wrapper=True, tryfirst=True)
+def pytest_runtest_protocol():
+    with turns.shared():
+        return (yield)

@@ -7,11 +7,15 @@ import subprocess
 import sys
 from pathlib import Path
 
+import turns
+
 ROOT = Path(__file__).parent.parent
 
 
 def start(ranks, *arguments, cwd=None):
     """Start `python arguments...` on `ranks` ranks, in a process group of its own."""
+    if ranks > 1:
+        turns.take_all_cores()
     search = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     launcher = [shutil.which("mpirun", path=search), "-n", str(ranks)] if ranks > 1 else []
     # MPI has started in this process, and its variables would confuse a second launcher.
