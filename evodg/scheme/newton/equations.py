@@ -9,14 +9,14 @@ from contextlib import suppress
 import numpy as np
 
 from evodg.errors import SolverError
-from evodg.runtime.arrays import Floats, State
+from evodg.runtime.arrays import Floats, State, nest, unnest
 from evodg.runtime.parallel import anywhere
 from evodg.runtime.stats import Stopwatch
 from evodg.scheme.equations import Nonlinear, SlabEquations, Term, Trial
 from evodg.scheme.memory import MemoryTerms
 from evodg.scheme.newton.branch import follow, is_doubtful
 from evodg.scheme.newton.iteration import Diverged, Newton
-from evodg.scheme.newton.residual import Iterate, Jacobians, Residual
+from evodg.scheme.newton.residual import Iterate, Jacobians, Point, Residual
 from evodg.solvers.solver import SlabSolver
 from evodg.solvers.system import StageSystem
 from evodg.spatial.assembly import Assembly
@@ -95,23 +95,26 @@ class NonlinearEquations(SlabEquations):
         return super().state() | {
             "newton/counts": np.array([newton.iterations, self._jacobians.count, newton.keeps]),
             "newton/gain": np.array(newton.gain),
-            "newton/point": self._jacobians.point,
-            "newton/factored_at": newton.factored_at,
+            **nest("newton/point", self._jacobians.point._asdict()),
+            **nest("newton/factored_at", newton.factored_at._asdict()),
         }
 
     def restore(self, state: State, between: Callable[[float, float], Interval]) -> None:
         newton, jacobians = self._newton, self._jacobians
-        points = [state["newton/factored_at"], state["newton/point"]]
+        factored_at, latest = (
+            Point(**unnest(f"newton/{n}", state)) for n in ("factored_at", "point")
+        )
+        points = [factored_at, latest]
 
         def system_for(start: float, end: float) -> StageSystem:
             """First that of the solver's preconditioner, and then the latest."""
-            interval, point = between(start, end), points.pop(0)
-            jacobians.renew(point[:, :-1], point[:, -1])
+            interval = between(start, end)
+            jacobians.renew(*points.pop(0))
             return jacobians.system(self._present(interval), self.system(interval))
 
         self._solver.restore(state, system_for)
-        newton.factored_at, point = state["newton/factored_at"], state["newton/point"]
-        jacobians.renew(point[:, :-1], point[:, -1])
+        newton.factored_at = factored_at
+        jacobians.renew(*latest)
         newton.iterations, jacobians.count, keeps = map(int, state["newton/counts"])
         newton.keeps, newton.gain = bool(keeps), float(state["newton/gain"])
 

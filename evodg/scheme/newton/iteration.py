@@ -165,7 +165,7 @@ class Newton:
 
     def _stretched(self, residual: Residual, iterate: Iterate, target: Floats) -> Iterate:
         """A Jacobian that was made up gives a direction. Go as far as the residual stays tame."""
-        rows = self.scales.rows(self._layout.sizes(self.jacobians.point[:, :-1]))
+        rows = self.scales.rows(self._layout.sizes(self.jacobians.point.values))
         limit = 2 * self._length(iterate, rows) if self._is_placed(residual, iterate) else math.inf
 
         def is_tame(trial: Iterate) -> bool:

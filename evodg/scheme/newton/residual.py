@@ -79,20 +79,27 @@ class Residual:
         return replace(self, terms=terms, linear=linear, rhs=rhs)
 
 
+class Point(NamedTuple):
+    """Stage values, and the times at which the forms take them."""
+
+    values: Floats
+    times: Floats
+
+
 class Jacobians:
     """n′ of each form at each stage of one `point`. They may serve many iterations and slabs."""
 
     def __init__(self, assembly: Assembly, stopwatch: Stopwatch) -> None:
         self.count = 0
-        self.point: Floats = np.empty((0, 0))  # The stage values, with the time as a last entry.
+        self.point = Point(np.empty((0, assembly.size)), np.empty(0))
         self.matrices: dict[str, list[PETSc.Mat]] = {}
         self._assembly, self._stopwatch = assembly, stopwatch
         self._fields = FieldMap(assembly.problem.space)
 
     def renew(self, values: Floats, times: Floats) -> None:
         """Assemble them at these stage values, unless that is where they are. Collective."""
-        point = np.column_stack([values, times])
-        if not anywhere(self._assembly.comm, not np.array_equal(point, self.point)):
+        point = Point(values.copy(), times)
+        if not anywhere(self._assembly.comm, not all(map(np.array_equal, point, self.point))):
             return
         self.point, self.count = point, self.count + 1
         with self._stopwatch("assembly"):
