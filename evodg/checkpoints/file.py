@@ -122,7 +122,7 @@ class CheckpointFile:
                         differing[str(rank)] = list(state)
                     for name, array in state.items():
                         with archive.open(f"{rank}/{name}.npy", "w", force_zip64=True) as entry:
-                            np.lib.format.write_array(entry, array, allow_pickle=False)
+                            np.lib.format.write_array(entry, np.asarray(array), None, False)
                 manifest = manifest | {"arrays_of_rank": differing}
                 archive.writestr(_MANIFEST, json.dumps(manifest, indent=1))
             file.flush()
