@@ -24,6 +24,8 @@ _FEWEST_LAG_SAMPLES, _SMALLEST_LAG = 2**14, 2.0**-60
 # A kernel of two variables is scanned along lines of constant s. The steps are dealt into this
 # many bands, with lines on their edges, and as many within as this number of samples pays for.
 BANDS, _BAND_SAMPLES = 32, 2**16
+# Lines are scanned in groups of about this many samples, which bounds the work arrays.
+_AT_ONCE = 2**14
 # Lags below this many units in the last place of t are too coarse to be scanned.
 _RESOLVED = 2**12
 
@@ -141,13 +143,17 @@ class Confined(BaseKernel):
 
     def cuts_between(self, sources: Floats, since: float, until: float, finest: float) -> Floats:
         """The times that cut each K(·, s) likewise. No source s may be later than `since`."""
-        s = sources[:, None, None]
 
-        def lines(r: Floats) -> Floats:
+        def lines(s: Floats, r: Floats) -> Floats:
             return self.sample(since + r, s, (since - s) + r)
 
-        probes = self.span.fine_times - since
-        return since + self._survey(lines, since, until - since, finest, probes)
+        probes, length = self.span.fine_times - since, until - since
+        groups = np.clip(len(sources) * length / self.span.spacing() // _AT_ONCE, 1, len(sources))
+        cuts = [
+            self._survey(partial(lines, group), since, length, finest, probes)
+            for group in np.array_split(sources[:, None, None], int(groups))
+        ]
+        return since + np.unique(np.concatenate(cuts))
 
     def cuts_along(self, lag: float) -> Floats:
         """The times that cut K(t, t − `lag`) likewise."""
