@@ -18,7 +18,7 @@ from evodg.history.rows import Rows
 from evodg.history.smoothness import TAIL, PanelRule, Smoothness
 from evodg.kernels.compression import LEEWAY
 from evodg.kernels.quadrature import Pieces
-from evodg.runtime.arrays import Floats, Indices, State
+from evodg.runtime.arrays import Floats, Indices, State, Vectors
 from evodg.temporal.interval import Interval
 
 
@@ -171,7 +171,7 @@ class Panels:
 
     def state(self) -> State:
         return {
-            "moments": self.rows.matrix,
+            "moments": Vectors(self.rows.matrix),
             "panels": np.reshape([astuple(panel) for panel in self._panels], (-1, 3)),
             "batches": np.reshape([astuple(batch) for batch in self._batches], (-1, 3)),
             "floors": self._floors,
