@@ -52,7 +52,7 @@ def march(
         solver: "block", "decoupled", "reduced" or "iterative"; "auto" chooses.
         petsc_options: Options for PETSc's solver of the whole stage system, which they select.
         checkpoint: A file that saves the run every `checkpoint_every` steps, at its end, and on
-            SIGTERM. If the file exists, the run goes on from it.
+            SIGTERM. If the file exists, the run goes on from it, on any number of ranks.
         fields: What `slab.field(name, t)` gives: expressions as for `Output`, and `Reaction`s.
     """
     settings = _settings(problem, q, rho, history, tol, solver, petsc_options)
@@ -98,12 +98,17 @@ def solve(
     recorded = [item for recorder in recorders for item in recorder.needs(problem)]
     wanted = Wanted.of(problem, named, recorded, keep=keep == "all")
     run = Run(problem, times, settings, checkpoint, checkpoint_every, wanted)
+    run.begin()
     stepper, steps = run.stepper, run.stepper.steps
     initial = as_function(problem.space, stepper.initial)
 
     def record(slab: Slab) -> None:
         for recorder in recorders:
             recorder.record(slab)
+
+    def secure() -> None:
+        for recorder in recorders:
+            recorder.secure()
 
     with ExitStack() as stack:
         with stepper.stopwatch("output"):
@@ -121,7 +126,7 @@ def solve(
             disable=not shown or problem.comm.rank > 0,
         )
         stack.enter_context(bar)
-        for slab in stack.enter_context(closing(run.slabs(record))):
+        for slab in stack.enter_context(closing(run.slabs(record, secure))):
             bar.set_description(f"t = {slab.end:.4g} of {steps.end:g}", refresh=False)
             bar.update()
 

@@ -76,7 +76,7 @@ faults = {
     "degree": lambda: evodg.solve(wave.problem(), TIMES, q=on_last_rank(1, -1)),
     "times": lambda: evodg.solve(wave.problem(), on_last_rank(TIMES, TIMES[::-1])),
     "output": lambda: evodg.solve(wave.problem(), TIMES, output=Path(__file__) / "u.xdmf"),
-    "checkpoint": lambda: evodg.solve(wave.problem(), TIMES[:2], checkpoint=folder / "run.ckpt"),
+    "checkpoint": lambda: evodg.solve(wave.problem(), TIMES[:2], checkpoint=Path(__file__)),
     "unequal times": lambda: evodg.solve(wave.problem(), on_last_rank(TIMES, 2 * TIMES)),
 }
 messages = {}

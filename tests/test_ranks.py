@@ -27,7 +27,6 @@ def test_results_agree_with_one_rank(runs, ranks):
 def test_a_fault_on_one_rank_is_one_error_on_all(runs, ranks):
     for name, messages in runs[ranks]["messages"].items():
         assert messages[0] and messages == [messages[0]] * ranks, name
-    assert "number of ranks (partition) (then 1" in runs[ranks]["messages"]["checkpoint"][0]
 
 
 @pytest.mark.parametrize("ranks", [1, 2, 3])

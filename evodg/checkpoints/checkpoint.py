@@ -2,21 +2,24 @@
 
 import logging
 import os
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
-import numpy as np
-
-from evodg.checkpoints import fingerprint
+from evodg.checkpoints import format1
+from evodg.checkpoints.evidence import Evidence
 from evodg.checkpoints.file import CheckpointFile
+from evodg.checkpoints.fingerprint import Fingerprint, differences
+from evodg.checkpoints.grids import adaptive_options, grid_differences
+from evodg.checkpoints.loop import Loop
+from evodg.checkpoints.parts import Parts
+from evodg.checkpoints.states import SavedState, packed
 from evodg.errors import CheckpointError, InputError, KernelError
-from evodg.runtime.arrays import State
+from evodg.runtime.arrays import State, Vectors, nest
 from evodg.scheme.slab import Slab
 from evodg.scheme.stepping import Stepper
-from evodg.temporal.adaptive import AdaptiveSteps
-from evodg.temporal.interval import ROUNDING
 
 logger = logging.getLogger(__name__)
 
@@ -33,7 +36,7 @@ class Checkpoint:
         self.file = CheckpointFile(Path(path).expanduser(), comm)
         self._comm = comm
         self._saved = self.file.read_manifest()
-        self._manifest: dict[str, Any] = {}
+        self._has_begun = False
 
     @property
     def is_compressed(self) -> bool:
@@ -42,46 +45,98 @@ class Checkpoint:
 
     def attach(self, stepper: Stepper) -> list[Slab]:
         """Bring `stepper` to the saved state, if there is one. Returns the slabs kept with it."""
+        self._stepper, self._fingerprint = stepper, Fingerprint(stepper)
+        self._loop = Loop(stepper, self._fingerprint)
         self._manifest = {
             "ranks": self._comm.size,
             "history": stepper.history,
             "solver": repr((stepper.settings.solver, stepper.settings.petsc_options)),
-            "adaptive": _adaptive(stepper),
+            "adaptive": adaptive_options(stepper),
             "sampled_until": stepper.steps.end,
-            "discretisation": fingerprint.of_discretisation(stepper),
-            "equation": fingerprint.of_equation(stepper, stepper.steps.end),
+            "facts": self._fingerprint.facts,
         }
-        kept = []
-        if self._saved is not None:
+        evidence, kept = self._fingerprint.evidence(stepper.steps.end), []
+        self._problem = {name: own.saved for name, own in evidence.items()}
+        self._until = stepper.steps.end
+        if (saved := self._saved) is not None:
             try:
-                kept = self._resume(stepper, self._saved)
+                is_old = saved["format"] == 1
+                state = self._read_format_1(saved) if is_old else self._read(saved, evidence)
+                kept = self._resume(saved, state)
             except (KeyError, IndexError, TypeError) as error:
                 raise self.file.damaged(error) from error
-        self.file.check_writable()
+        self.file.prepare()
         return kept
 
-    def draft(self, stepper: Stepper, kept: list[Slab]) -> None:
-        """Write the present state, which counts once `file.commit` is called."""
-        progress = {"time": stepper.grid[-1], "steps": len(stepper.lengths)}
-        state = stepper.state() | {"kept": np.array([slab.stages for slab in kept])}
-        self.file.draft(progress | self._manifest, state)
+    def begin(self) -> None:
+        """Bring back what the user's loop had changed, unless that has been done."""
+        if self._has_begun:
+            return
+        self._has_begun = True
+        self._refuse(self._loop.begin())
+        if self._saved is not None and self._comm.rank == 0:
+            # A warning, so that it shows without any set-up of logging.
+            logger.warning(
+                "Resuming from %s at t = %g, after %d steps.",
+                *(self.file.path, self._saved["time"], self._saved["steps"]),
+            )
 
-    def _resume(self, stepper: Stepper, saved: dict[str, Any]) -> list[Slab]:
-        for then, now in zip(
-            saved["discretisation"], self._manifest["discretisation"], strict=True
-        ):
-            self._refuse(fingerprint.differences(then, now))
-        state = self.file.read_state(saved)
-        equation = self._manifest["equation"]
-        if saved["sampled_until"] != stepper.steps.end:
-            equation = fingerprint.of_equation(stepper, saved["sampled_until"])
-        found = _grid_differences(stepper, saved["adaptive"], state)
-        found += fingerprint.differences(saved["equation"], equation)
-        if self.is_compressed and stepper.history == "direct":
+    def save(self, kept: list[Slab]) -> None:
+        """Replace the checkpoint by the present state."""
+        stepper = self._stepper
+        state = nest("run", stepper.state() | {"kept": Vectors([slab.stages for slab in kept])})
+        state |= nest("problem", self._problem) | nest("loop", self._loop.state(self._until))
+        state["mesh/points"] = self._fingerprint.points
+        entries, kinds = packed(state, self._fingerprint.whole)
+        progress = {"time": stepper.grid[-1], "steps": len(stepper.lengths)}
+        self.file.write(progress | self._manifest | {"vectors": kinds}, entries)
+
+    def _read(self, saved: dict[str, Any], evidence: dict[str, Evidence]) -> State:
+        fingerprint = self._fingerprint
+        for then, now in zip(saved["facts"], fingerprint.facts, strict=True):
+            self._refuse(differences(then, now))
+        with closing(Parts(self.file, saved["parts"])) as parts:
+            stored = SavedState(parts, saved["vectors"], fingerprint.cells)
+            if not fingerprint.has_points(stored.at_nodes("mesh/points")):
+                self._refuse(["the points of the mesh"])
+            self._check_run(saved, stored.read("run/grid", None))
+            if saved["sampled_until"] != self._until:
+                evidence = fingerprint.evidence(saved["sampled_until"])
+            # Vectors can be read only on elements that are known to be the same.
+            for has_space in False, True:
+                found = [
+                    own.difference(
+                        stored.read(f"problem/{name}", own.numbering),
+                        self._comm,
+                        stored.has_same_cells,
+                    )
+                    for name, own in evidence.items()
+                    if bool(own.numbering) == has_space
+                ]
+                self._refuse([words for words in found if words])
+            self._loop.read(stored, "loop/", saved["sampled_until"])
+            return stored.state("run/", fingerprint.whole)
+
+    def _read_format_1(self, saved: dict[str, Any]) -> State:
+        present = format1.of_discretisation(self._stepper)
+        for then, now in zip(saved["discretisation"], present, strict=True):
+            self._refuse(format1.differences(then, now))
+        state = format1.read_state(self.file, saved)
+        self._check_run(saved, state["grid"])
+        equation = format1.of_equation(self._stepper, saved["sampled_until"])
+        self._refuse(format1.differences(saved["equation"], equation))
+        return state
+
+    def _check_run(self, saved: dict[str, Any], grid: Any) -> None:
+        found = grid_differences(self._stepper, saved["adaptive"], grid)
+        if self.is_compressed and self._stepper.history == "direct":
             found.append("the history (then fast, now direct)")
         self._refuse(found)
-        if saved["solver"] != self._manifest["solver"]:
-            state = {name: array for name, array in state.items() if name != "solver/choice"}
+
+    def _resume(self, saved: dict[str, Any], state: State) -> list[Slab]:
+        stepper = self._stepper
+        if any(saved[name] != self._manifest[name] for name in ("solver", "ranks")):
+            state.pop("solver/choice", None)
         try:
             stepper.restore(state)
         except KernelError as error:
@@ -89,57 +144,15 @@ class Checkpoint:
                 f"The run in {self.file.path} cannot be extended. {error} The checkpoint was left "
                 "untouched: start afresh with the later T."
             ) from error
-        if self._comm.rank == 0:
-            # A warning, so that it shows without any set-up of logging.
-            logger.warning(
-                "Resuming from %s at t = %g, after %d steps.",
-                *(self.file.path, saved["time"], saved["steps"]),
-            )
         first = len(stepper.lengths) - len(state["kept"])
         return [stepper.slab(index, stages) for index, stages in enumerate(state["kept"], first)]
 
-    def _refuse(self, differences: list[str]) -> None:
+    def _refuse(self, found: list[str]) -> None:
         # Ranks may round a comparison differently, and must not part ways.
-        if differences := self._comm.bcast(differences):
+        if found := self._comm.bcast(list(dict.fromkeys(found))):
             raise CheckpointError(
                 f"The checkpoint {self.file.path} belongs to another run. It differs in "
-                f"{'; '.join(differences)}. It was left untouched: undo the change, or choose "
-                "another path to start afresh."
+                f"{'; '.join(found)}. It was left untouched: undo the change, or choose another "
+                "path to start afresh. What a loop changes must be as it was when march was first "
+                "called, and is then restored."
             )
-
-
-def _adaptive(stepper: Stepper) -> dict[str, Any] | None:
-    if not isinstance(stepper.steps, AdaptiveSteps):
-        return None
-    request = stepper.steps.request
-    return {
-        "tol": float(request.tol),
-        "atol": request.atol_of(stepper.problem.names).tolist(),
-        "breakpoints": list(request.breakpoints),
-    }
-
-
-def _grid_differences(stepper: Stepper, adaptive: dict[str, Any] | None, state: State) -> list[str]:
-    steps, past = stepper.steps, state["grid"]
-    if past[-1] > steps.end + ROUNDING * np.spacing(abs(steps.end)):
-        return [f"the past time grid (it has reached t = {past[-1]:g}, beyond T = {steps.end:g})"]
-    if isinstance(steps, AdaptiveSteps):
-        if adaptive is None or adaptive["tol"] != steps.request.tol:
-            then = "fixed" if adaptive is None else f"Adaptive with tol = {adaptive['tol']:g}"
-            return [f"the past time grid (then {then})"]
-        if past[0] != steps.start:
-            return [f"the past time grid (then from start = {past[0]:.12g})"]
-        atol = steps.request.atol_of(stepper.problem.names).tolist()
-        if (then := adaptive.get("atol", [0.0] * len(atol))) != atol:
-            return [f"the atol of Adaptive (then {then} for the fields, now {atol})"]
-        missed = [t for t in steps.request.breakpoints if t < past[-1] and t not in past]
-        missed = [t for t in missed if t not in adaptive["breakpoints"]]
-        return [f"the past time grid (it steps over the breakpoint {t:g})" for t in missed[:1]]
-    count = min(len(past), len(steps.grid))
-    grid, slack = steps.grid[:count], np.spacing(np.abs(past[:count]))
-    # Summing a step many times gathers rounding.
-    apart = np.abs(grid - past[:count]) > slack * (ROUNDING + np.arange(count))
-    if not apart.any() and count == len(past):
-        return []
-    m = int(np.argmax(apart)) if apart.any() else count - 1
-    return [f"the past time grid (times[{m}] was {past[m]:.12g}, and is {grid[m]:.12g})"]

@@ -1,52 +1,89 @@
-"""The checkpoint file: one zip archive, with a JSON manifest and each rank's arrays as .npy."""
+"""The checkpoint file: each rank's arrays as raw bytes, and then a zip archive with the manifest.
 
-import io
+All ranks write at once. Each part begins on a page of its own, since NFS caches whole pages, and
+a rank opens the file only after rank 0 has made it, and closes it before rank 0 completes it.
+"""
+
+import glob
 import json
+import math
+import mmap
 import os
+import secrets
 import zipfile
-from collections.abc import Iterator
-from contextlib import suppress
+import zlib
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
-from mpi4py.util import pkl5
 
 import numpy as np
 
 from evodg.errors import CheckpointError
-from evodg.runtime.arrays import State
-from evodg.runtime.parallel import on_root, together
-from evodg.runtime.paths import check_writable, draft_of
+from evodg.runtime.exchange import first_of
+from evodg.runtime.parallel import on_root, reduced, together
+from evodg.runtime.paths import check_writable, force_to_disk
 
-FORMAT = 1
+FORMAT = 2
+BLOCK = 2**22  # The bytes that have one checksum.
 _KIND = "evodg checkpoint"
 _MANIFEST = "manifest.json"
+_TOKEN_BYTES = 4
+
+
+class Entry(NamedTuple):
+    """An array to be saved, as pieces that follow each other, so that none need be copied."""
+
+    dtype: str
+    shape: tuple[int, ...]
+    pieces: Sequence[np.ndarray]
+
+    @classmethod
+    def of(cls, values: np.ndarray | Sequence[np.ndarray]) -> "Entry":
+        if isinstance(values, Sequence) and values:
+            return cls(values[0].dtype.str, (len(values), *values[0].shape), values)
+        array = np.asarray(values)
+        return cls(array.dtype.str, array.shape, [array])
+
+
+def size_in_bytes(dtype: str, shape: Sequence[int]) -> int:
+    return np.dtype(dtype).itemsize * math.prod(shape)
 
 
 class CheckpointFile:
-    """Rank 0 does all reading and writing, one rank's arrays at a time."""
+    """One file, which a complete draft replaces in one step. Collective but for `damaged`."""
 
     def __init__(self, path: Path, comm: MPI.Comm) -> None:
-        self.path = path
-        self._draft = draft_of(path)
-        self._comm = comm
-        self._large = pkl5.Intracomm(comm)  # Its messages may exceed 2 GiB.
+        self.path, self.comm = path, comm
+        self.location: Path = comm.bcast(path.absolute())
 
-    def check_writable(self) -> None:
-        """Collective."""
-        on_root(
-            self._comm, "Writing the checkpoint", lambda: check_writable(self.path, CheckpointError)
-        )
+    def prepare(self) -> None:
+        """Refuse a path that some rank cannot write, and clear away the drafts of killed runs."""
+
+        def clear() -> None:
+            check_writable(self.location, CheckpointError)
+            pattern = f".{glob.escape(self.location.name)}.{'[0-9a-f]' * 2 * _TOKEN_BYTES}.draft"
+            for draft in self.location.parent.glob(pattern):
+                draft.unlink(missing_ok=True)
+
+        on_root(self.comm, f"Preparing {self.path}", clear, CheckpointError)
+        with self._draft(0) as draft, together(self.comm, "Writing", CheckpointError):
+            if not os.access(draft, os.W_OK):
+                raise CheckpointError(
+                    f"Cannot write {self.path} from rank {self.comm.rank}. Each rank writes its "
+                    "own part: choose a folder that all nodes share."
+                )
 
     def read_manifest(self) -> dict[str, Any] | None:
-        """None if there is no file. Collective."""
+        """None if there is no file."""
 
         def read() -> dict[str, Any] | None:
-            if not self.path.exists():
+            if not self.location.exists():
                 return None
             try:
-                with zipfile.ZipFile(self.path) as archive:
+                with zipfile.ZipFile(self.location) as archive:
                     manifest = json.loads(archive.read(_MANIFEST))
                 if manifest["kind"] != _KIND:
                     raise ValueError("it is no checkpoint")
@@ -60,50 +97,37 @@ class CheckpointFile:
                 )
             return manifest
 
-        return on_root(self._comm, f"Reading {self.path}", read, CheckpointError)
+        return on_root(self.comm, f"Reading {self.path}", read, CheckpointError)
 
-    def read_state(self, manifest: dict[str, Any]) -> State:
-        """This rank's arrays. Collective."""
-        with together(self._comm, f"Reading {self.path}", CheckpointError):
-            if self._comm.rank > 0:
-                return self._large.recv(source=0)
-            failure = None
-            for rank in reversed(range(self._comm.size)):
-                try:
-                    state = self._read_rank(rank, manifest)
-                except Exception as error:
-                    state, failure = {}, error
-                if rank > 0:
-                    self._large.send(state, dest=rank)
-            if failure:
-                raise self.damaged(failure) from failure
-            return state
+    def write(self, manifest: dict[str, Any], entries: Mapping[str, Entry]) -> None:
+        """Replace the checkpoint by these arrays of each rank, once they are all on disk."""
+        comm = self.comm
+        size = sum(size_in_bytes(entry.dtype, entry.shape) for entry in entries.values())
+        page = int(reduced(comm, mmap.PAGESIZE, MPI.MAX))
+        room = -(-size // page) * page
+        offset, end = first_of(comm, room), comm.allreduce(room)
+        with self._draft(end) as draft:
+            with self._writing():
+                checksums = _write_part(draft, offset, entries)
+            arrays = {name: [entry.dtype, entry.shape] for name, entry in entries.items()}
+            parts = comm.gather({"offset": offset, "arrays": arrays, "checksums": checksums})
+            with self._writing():
+                if comm.rank == 0:
+                    header = {"kind": _KIND, "format": FORMAT}
+                    _append_manifest(draft, end, header | manifest | {"parts": parts})
+                    os.replace(draft, self.location)
+                    force_to_disk(self.location.parent)
 
-    def draft(self, manifest: dict[str, Any], state: State) -> None:
-        """Write a complete checkpoint beside the last good one. Collective."""
-        with together(self._comm, f"Writing the checkpoint {self.path}", CheckpointError):
-            if self._comm.rank > 0:
-                self._large.send(state, dest=0)
-                return
-            others = (self._large.recv(source=rank) for rank in range(1, self._comm.size))
+    @contextmanager
+    def reading(self) -> Iterator[None]:
+        """If the block fails on any rank, all report a damaged file. It must not communicate."""
+        with together(self.comm, f"Reading {self.path}", CheckpointError):
             try:
-                header = {"kind": _KIND, "format": FORMAT, "arrays": list(state)}
-                self._write(header | manifest, state, others)
-            except OSError as error:
-                with suppress(OSError):
-                    self._draft.unlink()
-                raise CheckpointError(
-                    f"The checkpoint {self.path} could not be written: {error}. The last good one "
-                    "is kept: make room, and run again."
-                ) from error
-            finally:
-                for _ in others:  # Every rank is waiting to send.
-                    pass
-
-    def commit(self) -> None:
-        """Let the draft replace the checkpoint, in one step. Does not communicate."""
-        if self._comm.rank == 0:
-            os.replace(self._draft, self.path)
+                yield
+            except (MemoryError, CheckpointError):
+                raise
+            except Exception as error:
+                raise self.damaged(error) from error
 
     def damaged(self, cause: Exception) -> CheckpointError:
         return CheckpointError(
@@ -111,28 +135,57 @@ class CheckpointFile:
             f"{cause}). It was left untouched: move it away to start afresh."
         )
 
-    def _write(self, manifest: dict[str, Any], own: State, others: Iterator[State]) -> None:
-        with open(self._draft, "wb") as file:
-            with zipfile.ZipFile(file, "w") as archive:
-                differing = {}
-                for rank in range(self._comm.size):
-                    state = next(others) if rank else own
-                    # Nodes that round differently may hold their pasts in different ways.
-                    if list(state) != manifest["arrays"]:
-                        differing[str(rank)] = list(state)
-                    for name, array in state.items():
-                        with archive.open(f"{rank}/{name}.npy", "w", force_zip64=True) as entry:
-                            np.lib.format.write_array(entry, np.asarray(array), None, False)
-                manifest = manifest | {"arrays_of_rank": differing}
-                archive.writestr(_MANIFEST, json.dumps(manifest, indent=1))
-            file.flush()
-            os.fsync(file.fileno())
+    @contextmanager
+    def _draft(self, size: int) -> Iterator[Path]:
+        """A new file. An NFS client could take a name that was used before for the checkpoint."""
+        token = self.comm.bcast(secrets.token_hex(_TOKEN_BYTES))
+        draft = self.location.with_name(f".{self.location.name}.{token}.draft")
+        try:
+            with self._writing():
+                if self.comm.rank == 0:
+                    with draft.open("xb") as file:
+                        file.truncate(size)
+            yield draft
+        finally:
+            if self.comm.rank == 0:
+                with suppress(OSError):
+                    draft.unlink()
 
-    def _read_rank(self, rank: int, manifest: dict[str, Any]) -> State:
-        names = manifest.get("arrays_of_rank", {}).get(str(rank), manifest["arrays"])
-        with zipfile.ZipFile(self.path) as archive:
-            # Reading an entry whole is what checks its CRC.
-            return {
-                name: np.load(io.BytesIO(archive.read(f"{rank}/{name}.npy")), allow_pickle=False)
-                for name in names
-            }
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        with together(self.comm, f"Writing the checkpoint {self.path}", CheckpointError):
+            try:
+                yield
+            except OSError as error:
+                raise CheckpointError(
+                    f"The checkpoint {self.path} could not be written: {error}. The last good one "
+                    "is kept: make room, and run again."
+                ) from error
+
+
+def _write_part(path: Path, offset: int, entries: Mapping[str, Entry]) -> list[int]:
+    """Returns the CRC-32 of each block."""
+    checksums, room = [], 0
+    with path.open("r+b") as file:
+        file.seek(offset)
+        for piece in (piece for entry in entries.values() for piece in entry.pieces):
+            left = np.ascontiguousarray(piece).reshape(-1).view(np.uint8).data
+            while left:
+                if not room:
+                    checksums.append(0)
+                    room = BLOCK
+                head, left = left[:room], left[room:]
+                checksums[-1], room = zlib.crc32(head, checksums[-1]), room - len(head)
+                file.write(head)
+        file.flush()
+        os.fsync(file.fileno())
+    return checksums
+
+
+def _append_manifest(path: Path, offset: int, manifest: dict[str, Any]) -> None:
+    with path.open("r+b") as file:
+        file.seek(offset)
+        with zipfile.ZipFile(file, "w") as archive:
+            archive.writestr(_MANIFEST, json.dumps(manifest))
+        file.flush()
+        os.fsync(file.fileno())

@@ -2,19 +2,17 @@
 
 import logging
 import os
-import signal
-import threading
 import zlib
-from collections.abc import Callable, Generator, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Generator
 from typing import Any
 
 from evodg.checkpoints.checkpoint import Checkpoint
-from evodg.errors import CheckpointError, EvodgError, InputError
+from evodg.checkpoints.sigterm import Watch
+from evodg.errors import EvodgError, InputError
 from evodg.problem.derived import Wanted
 from evodg.problem.problem import Problem
 from evodg.runtime.arguments import whole_number
-from evodg.runtime.parallel import anywhere, together
+from evodg.runtime.parallel import together
 from evodg.runtime.resources import check_storage, collect_garbage, one_thread
 from evodg.runtime.stats import Stopwatch
 from evodg.scheme.settings import Settings
@@ -66,21 +64,33 @@ class Run:
             kept = self._checkpoint.attach(self.stepper) if self._checkpoint else []
         self.kept = kept if keep_all else []
 
-    def slabs(self, record: Callable[[Slab], None] | None = None) -> Generator[Slab, None, None]:
-        """Yield the slabs that remain. `record` sees each before a checkpoint counts it as done."""
+    def begin(self) -> None:
+        """Bring back what the user's loop had changed. The first slab does so, if need be."""
+        if self._checkpoint:
+            self._checkpoint.begin()
+
+    def slabs(
+        self,
+        record: Callable[[Slab], None] = lambda slab: None,
+        secure: Callable[[], None] = lambda: None,
+    ) -> Generator[Slab, None, None]:
+        """Yield the slabs that remain. One counts as done when the next is asked for.
+
+        `record` sees each slab first, and `secure` puts its records on disk before a checkpoint.
+        """
         stepper, checkpoint = self.stepper, self._checkpoint
         try:
-            with one_thread(), _noting_sigterm(checkpoint is not None) as signals:
+            self.begin()
+            with one_thread(), Watch(self._comm, is_wanted=checkpoint is not None) as watch:
                 for slab in stepper.march():
                     if self._keep_all:
                         self.kept.append(slab)
-                    if record:
-                        with stepper.stopwatch("output"):
-                            record(slab)
-                    if checkpoint is None:
+                    with stepper.stopwatch("output"):
+                        record(slab)
+                    with watch.waiting():
                         yield slab
-                    else:
-                        yield from self._with_checkpoint(checkpoint, slab, signals)
+                    if checkpoint:
+                        self._save_if_due(checkpoint, slab, watch, secure)
         except BaseException as error:
             # Other errors may have left the ranks apart, and freeing a factorisation would hang.
             if self._comm.size == 1 or isinstance(error, EvodgError | SystemExit):
@@ -92,42 +102,19 @@ class Run:
         if self._comm.rank == 0 and logger.isEnabledFor(logging.INFO):
             logger.info("Reached t = %g.\n%s", stepper.grid[-1], stepper.stats())
 
-    def _with_checkpoint(
-        self, checkpoint: Checkpoint, slab: Slab, signals: list[int]
-    ) -> Iterator[Slab]:
-        """Yield `slab`. It counts as saved only once the caller is done with it."""
+    def _save_if_due(
+        self, checkpoint: Checkpoint, slab: Slab, watch: Watch, secure: Callable[[], None]
+    ) -> None:
         stepper = self.stepper
-        is_due = (slab.index + 1) % checkpoint.every == 0 or slab.end >= stepper.steps.end
-        if is_due:
-            with stepper.stopwatch("output"):
-                checkpoint.draft(stepper, self.kept)
-        try:
-            yield slab
-        except GeneratorExit:
-            if is_due:
-                checkpoint.file.commit()
-            raise
-        must_stop = anywhere(self._comm, signals)
-        if must_stop and not is_due:
-            checkpoint.draft(stepper, self.kept)
-        if must_stop or is_due:
-            with together(self._comm, f"Replacing {checkpoint.file.path}", CheckpointError):
-                checkpoint.file.commit()
-        if must_stop:
+        is_last = slab.end >= stepper.steps.end
+        if not (is_last or (slab.index + 1) % checkpoint.every == 0 or watch.is_signalled()):
+            return
+        if not is_last:
+            stepper.assembly.check_unchanged()  # No run could go on from a forbidden change.
+        with stepper.stopwatch("output"):
+            secure()
+            checkpoint.save(self.kept)
+        if watch.is_signalled():
             if self._comm.rank == 0:
                 logger.warning("SIGTERM: saved %s at t = %g.", checkpoint.file.path, slab.end)
-            raise SystemExit(128 + signal.SIGTERM)
-
-
-@contextmanager
-def _noting_sigterm(wanted: bool) -> Iterator[list[int]]:
-    """A list that fills when the process is asked to end, which it then does not."""
-    received: list[int] = []
-    if not wanted or threading.current_thread() is not threading.main_thread():
-        yield received
-        return
-    previous = signal.signal(signal.SIGTERM, lambda number, _: received.append(number))
-    try:
-        yield received
-    finally:
-        signal.signal(signal.SIGTERM, signal.SIG_DFL if previous is None else previous)
+            watch.leave(slab.end, is_last)

@@ -10,7 +10,7 @@ from evodg.kernels.base import BaseKernel
 from evodg.kernels.quadrature import Pieces
 from evodg.kernels.scanning.confined import EXPECTED_STEPS, Confined, Span
 from evodg.kernels.scanning.survey import GAPS
-from evodg.runtime.arrays import Floats, Mask, State
+from evodg.runtime.arrays import Floats, Mask, State, Vectors
 from evodg.temporal.interval import Interval, rounding
 from evodg.temporal.legendre import gauss, legendre
 
@@ -119,14 +119,15 @@ class DirectHistory:
         self.rows.replace(first * (self.q + 1), last * (self.q + 1))
 
     def state(self) -> State:
-        state = {"ends": self.ends, "widths": self.widths, "coefficients": self.rows.matrix}
+        state: State = {"ends": self.ends, "widths": self.widths}
+        state["coefficients"] = Vectors(self.rows.matrix)
         if self.kernels:
             state |= {"start": np.array(self.span.start), "accepted": np.array(self._accepted)}
         return state
 
     def restore(self, state: State) -> None:
         self.ends, self.widths = state["ends"], state["widths"]
-        self.rows.replace(0, self.vectors, state["coefficients"])
+        self.rows.restore(state["coefficients"])
         self._accepted = int(state.get("accepted", len(self.ends)))
         if self.kernels:
             self._confine(self.span.start)

@@ -22,7 +22,7 @@ from evodg.kernels.compression import (
 from evodg.kernels.prony import exponential_moments
 from evodg.kernels.scanning.ringing import find_modes
 from evodg.kernels.transforms.modes import Modes
-from evodg.runtime.arrays import Floats, State, nest, unnest
+from evodg.runtime.arrays import Floats, State, Vectors, nest, unnest
 from evodg.temporal.interval import Interval
 from evodg.temporal.legendre import lobatto
 
@@ -162,7 +162,7 @@ class Exponentials:
     def state(self) -> State:
         found = self.oscillations.state() if self.oscillations.vectors else {}
         return nest("oscillations", found) | {
-            "states": self.rows.matrix,
+            "states": Vectors(self.rows.matrix),
             "rates": self._sum.rates,
             "weights": self._sum.weights,
             "end": np.array(self._end),
@@ -173,7 +173,7 @@ class Exponentials:
         }
 
     def restore(self, state: State) -> None:
-        self.rows.append(state["states"])
+        self.rows.restore(state["states"])
         if found := unnest("oscillations", state):
             self.oscillations.restore(found)
         self._sum = ExponentialSum(state["rates"], state["weights"])

@@ -8,7 +8,7 @@ from evodg.history.increments import Increment
 from evodg.history.rows import Rows
 from evodg.kernels.transforms.forward import exponential_moments
 from evodg.kernels.transforms.modes import Modes
-from evodg.runtime.arrays import Complexes, Floats, State
+from evodg.runtime.arrays import Complexes, Floats, State, Vectors
 from evodg.temporal.interval import Interval
 
 
@@ -74,14 +74,14 @@ class Oscillations:
 
     def state(self) -> State:
         return {
-            "states": self.rows.matrix,
+            "states": Vectors(self.rows.matrix),
             "end": np.array(self._end),
             "poles": np.stack([self.poles.real, self.poles.imag]),
             "residues": np.stack([self._residues.real, self._residues.imag]),
         }
 
     def restore(self, state: State) -> None:
-        self.rows.replace(0, self.vectors, state["states"])
+        self.rows.restore(state["states"])
         self.poles = state["poles"][0] + 1j * state["poles"][1]
         self._residues = state["residues"][0] + 1j * state["residues"][1]
         self._pairs, self._end = np.count_nonzero(self.poles.imag), float(state["end"])

@@ -179,7 +179,7 @@ class Panels:
         }
 
     def restore(self, state: State) -> None:
-        self.rows.append(state["moments"])
+        self.rows.restore(state["moments"])
         self._panels = [_Stretch(*row) for row in state["panels"]]
         self._batches = [_Stretch(*row) for row in state["batches"]]
         self._floors = state["floors"]

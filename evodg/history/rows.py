@@ -1,8 +1,10 @@
 """A matrix whose rows come and go in place."""
 
+from typing import cast
+
 import numpy as np
 
-from evodg.runtime.arrays import Floats
+from evodg.runtime.arrays import Floats, Vectors
 
 _CACHED_NUMBERS = 2 * 10**6
 
@@ -13,7 +15,7 @@ class Rows:
     def __init__(self, length: int, expected: int = 0) -> None:
         self.count = 0
         self._length = length
-        self._flat = np.empty(expected * length)
+        self._flat: Floats = np.empty(expected * length)
 
     @property
     def matrix(self) -> Floats:
@@ -50,6 +52,16 @@ class Rows:
 
     def append(self, rows: Floats) -> None:
         self.replace(self.count, self.count, rows)
+
+    def restore(self, saved: Floats | Vectors) -> None:
+        """Hold the `saved` rows in place of the present ones."""
+        rows = np.asarray(saved)
+        if isinstance(saved, Vectors) and saved.is_spare and rows.size:
+            # A long history is most of a run's memory, so it is not copied.
+            saved.is_spare = False
+            self._flat, self.count = cast(Floats, rows.base), len(rows)
+        else:
+            self.replace(0, self.count, rows)
 
     def _reserve(self, numbers: int) -> None:
         try:

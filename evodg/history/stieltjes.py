@@ -22,7 +22,7 @@ from evodg.kernels.base import BaseKernel, Combination
 from evodg.kernels.functions import Kernel
 from evodg.kernels.quadrature import Pieces
 from evodg.kernels.scanning.confined import Confined, Span
-from evodg.runtime.arrays import Floats, State
+from evodg.runtime.arrays import Floats, State, Vectors
 from evodg.temporal.interval import Interval
 from evodg.temporal.legendre import gauss, legendre
 
@@ -56,11 +56,11 @@ class Differentials(DirectHistory):
         return np.append(0.0, points), rule
 
     def state(self) -> State:
-        return super().state() | {"last": self.last + np.zeros(self.size)}
+        return super().state() | {"last": Vectors(self.last + np.zeros(self.size))}
 
     def restore(self, state: State) -> None:
         super().restore(state)
-        self.last = state["last"]
+        self.last = np.asarray(state["last"])
 
 
 class StieltjesHistory(FastHistory):

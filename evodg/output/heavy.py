@@ -8,7 +8,6 @@ the file with the superblock, so that one atomic write of that page adds the who
 
 import io
 import os
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -94,21 +93,16 @@ def inspect(path: Path) -> tuple[Layout, Dataset, Dataset, list[Slot]]:
         return layout, _locate(file["points"]), _locate(file["cells"]), list(slots.values())
 
 
-def write_rows(path: Path, parts: Sequence[tuple[Dataset, int, np.ndarray]]) -> None:
-    """Put rows into datasets, each from a given first row on. Any rank may do so at any time."""
-    with path.open("r+b", buffering=0) as file:
-        for dataset, first, rows in parts:
-            if rows.size:
-                content = np.ascontiguousarray(rows).data.cast("B")
-                write_at(file.fileno(), content, dataset.offset + first * rows[0].nbytes)
+def read_rows(path: Path, dataset: Dataset, rows: range, width: int, dtype: Any) -> np.ndarray:
+    offset = dataset.offset + rows.start * width * np.dtype(dtype).itemsize
+    return np.fromfile(path, dtype, len(rows) * width, offset=offset).reshape(len(rows), width)
 
 
 def has_rows(path: Path, dataset: Dataset, first: int, rows: np.ndarray) -> bool:
     """Whether a dataset holds `rows` from its row `first` on, but for rounding."""
     if not rows.size:
         return True
-    offset = dataset.offset + first * rows[0].nbytes
-    stored = np.fromfile(path, rows.dtype, rows.size, offset=offset).reshape(rows.shape)
+    stored = read_rows(path, dataset, range(first, first + len(rows)), rows.shape[1], rows.dtype)
     return bool(abs(stored - rows).max() <= 1e-12 * abs(rows).max())
 
 
@@ -148,4 +142,5 @@ class _FirstPageLast(io.FileIO):
         return len(content)
 
     def commit(self) -> None:
+        os.fsync(self.fileno())  # After a power cut, the page must not point to what was lost.
         write_at(self.fileno(), bytes(self._page), 0)

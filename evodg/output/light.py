@@ -7,9 +7,11 @@ no includes, and for each time one grid with its topology, geometry and all fiel
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
+from xml.etree.ElementTree import ParseError, XMLPullParser
 from xml.sax.saxutils import escape, quoteattr
 
-from evodg.errors import InputError
+from evodg.errors import FileError, InputError
 from evodg.output.heavy import PAGE, Layout, Slot
 from evodg.runtime.paths import replace_content, write_at
 
@@ -63,6 +65,24 @@ def step_xml(
             f'Center="Node">{item(dataset.name, layout.field_shape(width))}</Attribute>'
         )
     return "\n".join([*lines, "</Grid>"]).encode()
+
+
+def listed_steps(path: Path) -> list[tuple[float, list[str]]]:
+    """The time and the names of the fields of each step."""
+    content, steps = path.read_bytes(), []
+    parser: Any = XMLPullParser()
+    try:
+        parser.feed(content)
+        for _, grid in parser.read_events():
+            if grid.tag == "Grid" and (time := grid.find("Time")) is not None:
+                names = [field.attrib["Name"] for field in grid.findall("Attribute")]
+                steps.append((float(time.attrib["Value"]), names))
+        parser.close()
+    except ParseError as error:
+        # A power cut may tear the steps in the gap that no checkpoint has counted yet.
+        if not (steps and content.endswith(_TAIL)):
+            raise FileError(f"{path} is truncated, or no XML ({error}). Move it away.") from None
+    return steps
 
 
 class GrowingXml:

@@ -22,7 +22,7 @@ from evodg.problem.signals import Signal, check_signals, signals_in
 from evodg.problem.sources import checked_point
 from evodg.runtime.arrays import Floats
 from evodg.runtime.parallel import on_root, reduced, together
-from evodg.runtime.paths import PathLike, as_path, check_writable, replace_content
+from evodg.runtime.paths import PathLike, as_path, check_writable, force_to_disk, replace_content
 from evodg.scheme.derived.fields import Scene
 from evodg.scheme.slab import Slab
 from evodg.spatial.expressions import PointValues
@@ -148,6 +148,14 @@ class Probes:
             self._add_reactions(row, slab, inside)
             self._rows.append(row)
         self._save()
+
+    def secure(self) -> None:
+        """Put the rows so far on disk."""
+        if self.path is not None:
+            with together(self._problem.comm, f"Writing {self.path}", FileError):
+                if self._problem.comm.rank == 0:
+                    force_to_disk(self.path)
+                    force_to_disk(self.path.parent)
 
     def close(self) -> None:
         """Release the forms; the series stay."""

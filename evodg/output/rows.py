@@ -23,7 +23,8 @@ def as_csv(rows: Iterable[list[str] | Floats]) -> bytes:
 
 
 def read_rows(path: Path, columns: list[str]) -> list[Floats]:
-    whole_lines = path.read_bytes().rpartition(b"\n")[0]  # a kill may have cut the last one short
+    # A kill may have cut the last line short, and a power cut may have left zeros for later ones.
+    whole_lines = path.read_bytes().partition(b"\0")[0].rpartition(b"\n")[0]
     header, *rows = list(csv.reader(io.StringIO(whole_lines.decode("utf-8-sig")))) or [[]]
     if headings(header) != headings(columns) or any(len(row) != len(columns) for row in rows):
         raise FileError(

@@ -27,13 +27,15 @@ class Vectors:
         values: An array, or a list of like arrays that stand for one with a further axis.
         held: The unknowns that they cover, if that need not be all.
         is_assembled: Whether they are values of a linear form, and not coefficients of a field.
-        is_spare: Whether nobody else needs the array, so that it may be kept without a copy.
+        is_spare: Whether the array is all of a flat `base` that one taker may keep as its own.
+        space: The checkpoint's numbering of their space, if that is not the problem's.
     """
 
     values: Floats | Sequence[Floats]
     held: Mask | None = None
     is_assembled: bool = False
     is_spare: bool = False
+    space: Any = None
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Floats:
         return np.array(self.values, dtype) if copy else np.asarray(self.values, dtype)

@@ -48,6 +48,12 @@ def cell_nodes(mesh: Mesh) -> Indices:
     return mesh.geometry.dofmaps[0] if VERSION >= (0, 11) else mesh.geometry.dofmap
 
 
+def is_mixed(space: Any) -> bool:
+    """Whether a C++ function space has several fields, which its element does not say."""
+    signature = space.element.signature
+    return (signature() if callable(signature) else signature).startswith("Mixed")
+
+
 def miscounts_regions(form: fem.Form) -> bool:
     """Whether a numbered region has several kernels, of which 0.9 would run one repeatedly."""
     if VERSION >= (0, 10):

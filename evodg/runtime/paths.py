@@ -1,5 +1,6 @@
 """Paths of input and output, and files that appear whole or not at all."""
 
+import errno
 import os
 from pathlib import Path
 
@@ -33,13 +34,29 @@ def check_writable(path: Path, kind: type[FileError] = FileError) -> None:
 
 
 def replace_content(path: Path, content: bytes) -> None:
-    """Write a file so that a kill or a full disk leaves either its old or its new content."""
+    """Write a file so that a crash or a full disk leaves either its old or its new content."""
     draft = draft_of(path)
     try:
         draft.write_bytes(content)
+        force_to_disk(draft)
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def force_to_disk(path: Path) -> None:
+    """Wait until what this node has written to a file, or changed in a folder, is on disk."""
+    is_folder = path.is_dir()
+    try:
+        descriptor = os.open(path, os.O_RDONLY if is_folder else os.O_WRONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+    except OSError as error:
+        # Some file systems have no such call for folders, and some folders cannot be listed.
+        if not (is_folder and error.errno in (errno.EINVAL, errno.ENOTSUP, errno.EACCES)):
+            raise
 
 
 def write_at(descriptor: int, content: bytes | memoryview, offset: int) -> None:

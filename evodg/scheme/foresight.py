@@ -15,7 +15,7 @@ import numpy as np
 
 from evodg.errors import InputError
 from evodg.problem.signals import constants_in, follows
-from evodg.runtime.arrays import Floats, Indices, State
+from evodg.runtime.arrays import Floats, Indices, State, Vectors
 from evodg.runtime.parallel import anywhere, from_root, reduced
 from evodg.scheme.equations import SlabEquations, Trial, product
 from evodg.spatial.assembly import Assembly
@@ -100,7 +100,7 @@ class Foresight:
         self._past = self._next._replace(doubts=matters * doubts, doubted_part=matters * part)
 
     def state(self) -> State:
-        return self._past._asdict()
+        return self._past._asdict() | {"doubted_part": Vectors(self._past.doubted_part)}
 
     def restore(self, state: State) -> None:
         if "doubted_part" in state:

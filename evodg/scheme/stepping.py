@@ -9,7 +9,7 @@ from evodg.errors import SolverError
 from evodg.history.fast import MIN_TOL
 from evodg.problem.derived import Wanted, refuse_values_in_equation
 from evodg.problem.problem import Problem
-from evodg.runtime.arrays import Floats, State, nest, unnest
+from evodg.runtime.arrays import Floats, State, Vectors, nest, unnest
 from evodg.runtime.stats import Stats, Stopwatch, Unmet
 from evodg.scheme.derived.record import Record
 from evodg.scheme.derived.resolution import Resolution
@@ -31,6 +31,8 @@ from evodg.temporal.interval import Interval
 from evodg.temporal.radau import radau
 
 Steps = FixedSteps | AdaptiveSteps
+
+_FOR_REACTIONS = 0.1  # A reaction collects the residual of all rows, so it needs a digit more.
 
 
 def steps_for(problem: Problem, times: Any, settings: Settings) -> Steps:
@@ -71,7 +73,8 @@ class Stepper:
         self.initial = self.beginning.initial
         is_drifting = steps.is_uneven or not all(m.kernel.is_convolution for m in problem.memory)
         outlook = is_drifting, self.assembly.is_load_moving
-        request = Request(settings.solver, settings.petsc_options, self._tol, *outlook)
+        tol = self._tol * (_FOR_REACTIONS if wanted.reactions else 1)
+        request = Request(settings.solver, settings.petsc_options, tol, *outlook)
         self._solver = SlabSolver(problem.space, self.assembly.boundary.constrained, request)
         needs = self.assembly, self._memory, self._solver, stopwatch
         self._equations = (
@@ -136,10 +139,16 @@ class Stepper:
         if self._resolution:
             self._resolution.warn()
 
+    def interval(self, index: int) -> Interval:
+        """That of slab number `index` of the past."""
+        length = self.lengths[index]
+        rule = radau(self.settings.q, self.settings.rho * length)
+        return Interval(self.grid[index], self.grid[index + 1], length, rule)
+
     def slab(self, index: int, stages: Floats) -> Slab:
         """Slab number `index` of the past, with these stage values."""
         space, derived = self.problem.space, self.record[index]
-        return Slab(index, self._interval(index), stages, space=space, derived=derived)
+        return Slab(index, self.interval(index), stages, space=space, derived=derived)
 
     def stats(self) -> Stats:
         return Stats(
@@ -162,10 +171,10 @@ class Stepper:
 
     def state(self) -> State:
         """This rank's part of what `restore` needs."""
-        state = {
+        state: State = {
             "grid": np.array(self.grid),
             "lengths": np.array(self.lengths),
-            "stages": self.last.stages if self.last else np.empty(0),
+            "stages": Vectors(self.last.stages if self.last else []),
             "rejected": np.array(self._rejected),
             "most_vectors": np.array(self._memories.most_vectors),
         }
@@ -232,14 +241,9 @@ class Stepper:
     def _unmet(self) -> tuple[Unmet, ...]:
         return self._estimator.unmet(self.grid, self.lengths) if self._estimator else ()
 
-    def _interval(self, index: int) -> Interval:
-        length = self.lengths[index]
-        rule = radau(self.settings.q, self.settings.rho * length)
-        return Interval(self.grid[index], self.grid[index + 1], length, rule)
-
     def _between(self, start: float, end: float) -> Interval:
         """The interval as it was solved: that of the grid, or that of a rejected trial."""
         index = self.grid.index(start)
         if self.grid[index + 1 : index + 2] == [end]:
-            return self._interval(index)
+            return self.interval(index)
         return Interval.between(start, end, self.settings.q, self.settings.rho)

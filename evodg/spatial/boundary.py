@@ -45,6 +45,19 @@ class BoundaryValues:
         own, *later = (dofs for _, dofs, _ in self._conditions[index:])
         return np.setdiff1d(own, np.concatenate([own[:0], *later]))
 
+    def value_of(self, index: int) -> Floats:
+        """This condition's value now, in all cells that it touches. Does not communicate."""
+        *_, fill = self._conditions[index]
+        scratch: fem.Function = self._scratch
+        scratch.x.array[:] = 0.0
+        if fill is not None:
+            fill()
+        return scratch.x.array.copy()
+
+    def dofs_of(self, index: int) -> Indices:
+        """The owned dofs that this condition names."""
+        return self._conditions[index][1]
+
     def impose(self, values: Floats) -> None:
         """Set the constrained entries to the values of this moment. Does not communicate."""
         for name, dofs, fill in self._conditions:

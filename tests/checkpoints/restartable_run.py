@@ -7,6 +7,7 @@ Arguments: a signal's name, then the call to die in ("none", "step", "checkpoint
 import os
 import signal
 import sys
+import zlib
 
 from mpi4py import MPI
 
@@ -19,7 +20,7 @@ from evodg.scheme.memory import MemoryTerms
 name, place, calls = sys.argv[1], sys.argv[2], [int(sys.argv[3])]
 PLACES = {
     "step": (MemoryTerms, "accept"),
-    "checkpoint": (np.lib.format, "write_array"),
+    "checkpoint": (zlib, "crc32"),
     "rename": (os, "replace"),
     "output": (os, "pwrite"),
 }

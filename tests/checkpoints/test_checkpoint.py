@@ -30,7 +30,7 @@ wave = Wave()
 
 def interrupt(problem, times, steps, **options):
     for slab in evodg.march(problem, times, **options):
-        if slab.index + 1 == steps:
+        if slab.index == steps:
             break
 
 
@@ -164,7 +164,7 @@ def test_damage_is_refused_unless_it_changes_nothing(saved, where, damage):
 
 def test_a_newer_format_is_refused(tmp_path):
     with zipfile.ZipFile(tmp_path / "run.ckpt", "w") as archive:
-        archive.writestr("manifest.json", '{"kind": "evodg checkpoint", "format": 2}')
+        archive.writestr("manifest.json", '{"kind": "evodg checkpoint", "format": 3}')
     with pytest.raises(CheckpointError, match="Upgrade"):
         evodg.solve(wave.problem(), TIMES, checkpoint=tmp_path / "run.ckpt")
 

@@ -192,7 +192,7 @@ def test_a_resumed_run_repeats_the_unbroken_one(place, times, tmp_path):
     unbroken = evodg.solve(problem, times, **options)
     options |= {"checkpoint": tmp_path / "run.ckpt", "checkpoint_every": 5}
     for slab in evodg.march(problem, times, **options):
-        if slab.index == 4:
+        if slab.index == 5:
             break
     U.x.array[:] = 17
     resumed = evodg.solve(problem, times, **options)
@@ -216,7 +216,7 @@ def test_a_checkpoint_notices_another_nonlinear_form(tmp_path):
     (tmp_path / "a.ckpt").unlink()
     run(weight * U**2 * p * dx)
     weight.x.array[2] = 1.001
-    with pytest.raises(CheckpointError, match="the Functions in the nonlinear form of M1"):
+    with pytest.raises(CheckpointError, match="of M1 and A, by a Function"):
         run(weight * U**2 * p * dx)
 
 

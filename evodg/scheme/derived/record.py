@@ -8,7 +8,7 @@ import numpy as np
 
 from evodg.problem.derived import Wanted
 from evodg.problem.memory import Memory
-from evodg.runtime.arrays import Floats, State, nest, unnest
+from evodg.runtime.arrays import Floats, State, Vectors, nest, unnest
 from evodg.scheme.derived.fields import Derived, NamedFields
 from evodg.scheme.derived.jumps import MUCH, Jumps, Reading
 from evodg.scheme.derived.values import TermValues
@@ -99,7 +99,7 @@ class Record:
         slabs = [self._slabs[index] for index in sorted(self._slabs)]
         state: State = {}
         for number, term in enumerate(self._values.terms):
-            stages = np.array([slab.values[term] for slab in slabs if term in slab.values])
+            stages = Vectors([slab.values[term] for slab in slabs if term in slab.values])
             state |= nest(f"values/{number}", self._values.state(term) | {"stages": stages})
         for number in self.resultants:
             found = [slab.reactions[number] for slab in slabs if number in slab.reactions]

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from evodg.errors import InputError, KernelError
-from evodg.runtime.arrays import Floats, State
+from evodg.runtime.arrays import Floats, State, Vectors
 from evodg.runtime.parallel import anywhere, from_root
 from evodg.scheme.derived.fields import Derived
 from evodg.scheme.derived.jumps import ratio
@@ -145,7 +145,7 @@ class Resolution:
 
     def state(self) -> State:
         return {
-            "last": self._last,
+            "last": Vectors(self._last),
             "reactions": self._reactions,
             "sizes": np.array(self._sizes),
             "ahead": self._ahead,

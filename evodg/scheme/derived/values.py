@@ -112,7 +112,7 @@ class TermValues:
         state = {"horizon": np.array(self._span[1])}
         state["signature"] = self._signature(term, self._span[1])
         if group := self.further.get(term):
-            state |= nest("history", group.history.state())
+            state |= nest("history", group.state())
         return state
 
     def restore(self, term: Memory, states: Sequence[State]) -> State:

@@ -4,7 +4,7 @@ W = T_K X at the stages is J X + H. Under an outer derivative it is treated as M
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -12,14 +12,14 @@ from mpi4py import MPI
 
 import numpy as np
 
-from evodg.errors import KernelError
+from evodg.errors import CheckpointError, KernelError
 from evodg.history.direct import DirectHistory
 from evodg.history.fast import MIN_TOL, FastHistory
 from evodg.history.stieltjes import StieltjesHistory
 from evodg.kernels.base import BaseKernel
 from evodg.kernels.gauss_rule import GaussRule
 from evodg.problem.memory import Memory
-from evodg.runtime.arrays import Floats, Indices, Mask, State
+from evodg.runtime.arrays import Floats, Indices, Mask, State, Vectors
 from evodg.runtime.parallel import together
 from evodg.temporal.interval import Interval
 
@@ -130,10 +130,30 @@ class Integrals:
             interval, remembered if self._before is None else remembered - self._before
         )
 
+    def state(self, is_assembled: bool = False) -> State:
+        """The history. X `is_assembled` if it holds the values of a form."""
+        return {
+            name: replace(part, held=self.read, is_assembled=is_assembled)
+            if isinstance(part, Vectors)
+            else part
+            for name, part in self.history.state().items()
+        }
+
     def restore(self, state: State) -> None:
         """Does not communicate."""
         self.history, self._latest = self._new_history(), None
-        self.history.restore(state)
+        self.history.restore({name: self._on_dofs(part) for name, part in state.items()})
+
+    def _on_dofs(self, part: Any) -> Any:
+        """Which dofs a form reads can depend on how the partition has turned the cells' faces."""
+        if not isinstance(part, Vectors) or part.held is None or (part.held == self.read).all():
+            return part
+        if (self.read & ~part.held).any():
+            raise CheckpointError(
+                f"On this partition {self.names[0]} reads unknowns whose history the checkpoint "
+                "lacks. It was left untouched: resume on as many ranks as wrote it."
+            )
+        return np.asarray(part)[..., self.read[part.held]]
 
     def _new_history(self) -> Any:
         return self._histories.make(self._kernels, int(self.read.sum()), self.treatment)

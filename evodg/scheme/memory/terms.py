@@ -99,7 +99,8 @@ class MemoryTerms:
     def state(self) -> State:
         state: State = {}
         for index, group in enumerate(self.groups):
-            state |= nest(str(index), group.history.state())
+            is_assembled = self._members[index][0] in self._assembly.nonlinear_memory
+            state |= nest(str(index), group.state(is_assembled))
         return state
 
     def restore(self, state: State) -> None:

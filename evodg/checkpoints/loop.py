@@ -1,0 +1,93 @@
+"""What the user's script changes in the problem after `march` has been called."""
+
+from typing import Any
+
+import numpy as np
+
+from evodg.checkpoints.evidence import Evidence
+from evodg.checkpoints.fingerprint import FEW_TIMES, SIGNAL, Fingerprint, samples_of
+from evodg.checkpoints.states import SavedState
+from evodg.runtime.arrays import State, nest
+from evodg.scheme.stepping import Stepper
+
+_LOOK_AHEAD = np.append(0.0, FEW_TIMES[2::3])  # shares of the time that is left
+
+
+class Loop:
+    """Constants and Functions are saved, and restored. Collective throughout.
+
+    Python functions cannot be restored. Their latest values are saved, and must be met again.
+    """
+
+    def __init__(self, stepper: Stepper, fingerprint: Fingerprint) -> None:
+        self._stepper, self._fingerprint = stepper, fingerprint
+        self._coefficients = fingerprint.coefficients
+        self._first: State = {}  # What was set between the call of `march` and its first slab.
+        self._now: State = {}
+        self._samples: State = {}
+        self._sampled_until: float | None = None
+        self._is_unmoved = True
+        # Each Signal at the stages of the past.
+        self._signals = np.empty((len(stepper.problem.signals), 0, stepper.settings.q + 1))
+
+    def state(self, end: float) -> State:
+        """With Python functions sampled up to the time `end`."""
+        given, samples = self._coefficients.all, self._sample(end)
+        now = {name: given[name].now().saved for name in self._coefficients.changed()}
+        state = nest("first", self._first) | nest("now", now)
+        return state | nest("samples", {name: own.saved for name, own in samples.items()})
+
+    def read(self, saved: SavedState, prefix: str, sampled_until: float) -> None:
+        """Take what `state` gave, for `begin`."""
+        self._sampled_until, self._is_unmoved = sampled_until, saved.has_same_cells
+        for kind, found in ("first", self._first), ("now", self._now):
+            for name, own in self._coefficients.all.items():
+                if (key := f"{prefix}{kind}/{name}") in saved.names:
+                    found[name] = saved.read(key, own.numbering)
+        for key in saved.names:
+            if (name := key.removeprefix(f"{prefix}samples/")) != key:
+                space = None if name.startswith("signals") else self._fingerprint.whole
+                self._samples[name] = saved.read(key, space)
+
+    def begin(self) -> list[str]:
+        """Call it before the first slab. Returns what differs from the saved run, in words."""
+        given, changed = self._coefficients.all, self._coefficients.changed()
+        if self._sampled_until is None:
+            self._first = {name: given[name].now(copy=True).saved for name in changed}
+            return []
+        touched, found = list(dict.fromkeys([*changed, *self._first])), []
+        for name in touched:
+            # A script may set it as it did before the first slab, or as its loop had left it.
+            rights = [self._first.get(name), self._now.get(name) if name in changed else None]
+            present = given[name].now()
+            if all(right is None or self._difference(present, right) for right in rights):
+                found.append(f"{present.label} that is set between march and its loop")
+        if found:
+            return found
+        for name in dict.fromkeys([*touched, *self._now]):
+            given[name].put(self._now.get(name, given[name].at_start.saved))
+        for name, own in self._sample(self._sampled_until).items():
+            if self._difference(own, self._samples[name]):
+                found.append(
+                    f"{own.label} (a Python function or array has changed, and if the loop changes "
+                    "it, it cannot be restored: let the loop change a Constant or a Function)"
+                )
+        return found
+
+    def _difference(self, present: Evidence, then: Any) -> str | None:
+        return present.difference(then, self._stepper.problem.comm, self._is_unmoved)
+
+    def _sample(self, end: float) -> dict[str, Evidence]:
+        stepper, now = self._stepper, self._stepper.grid[-1]
+        times = now + (end - now) * _LOOK_AHEAD
+        samples = self._fingerprint.boundary_values(times)
+        if signals := stepper.problem.signals:
+            slabs = range(self._signals.shape[1], len(stepper.lengths))
+            stages = np.array([stepper.interval(index).data_times for index in slabs]).ravel()
+            past = np.array([samples_of(signal, stages) for signal in signals])
+            past = past.reshape(len(signals), len(slabs), self._signals.shape[2])
+            self._signals = np.concatenate([self._signals, past], axis=1)
+            for index, signal in enumerate(signals):
+                values = np.append(self._signals[index], samples_of(signal, times))
+                samples[f"signals/{index}"] = Evidence(SIGNAL, values, floor=0.0)
+        return samples

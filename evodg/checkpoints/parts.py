@@ -1,0 +1,101 @@
+"""Reading the arrays that the ranks of an earlier run have saved."""
+
+import io
+import math
+import zlib
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from evodg.checkpoints.file import BLOCK, CheckpointFile, size_in_bytes
+from evodg.runtime.exchange import even_share
+
+
+class Parts:
+    """The parts of a file of format 2, one from each rank that wrote it.
+
+    Joined along their last axes, the like-named arrays of all parts make one. Each rank of this run
+    has an even share of its columns. Making it checks the whole file. It is collective, as are
+    the methods that read.
+    """
+
+    def __init__(self, file: CheckpointFile, parts: Sequence[dict[str, Any]]) -> None:
+        self.file, self.comm, self.count = file, file.comm, len(parts)
+        self._parts = parts
+        with file.reading():
+            self._stream = io.FileIO(file.location)
+        try:
+            with file.reading():
+                self._check()
+        except BaseException:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        self._stream.close()
+
+    def shapes(self, part: int) -> dict[str, tuple[int, ...]]:
+        return {name: tuple(shape) for name, (_, shape) in self._parts[part]["arrays"].items()}
+
+    def of_part(self, part: int, name: str) -> np.ndarray:
+        """One whole array. It does not communicate, so it belongs inside `file.reading()`."""
+        dtype, shape, offset = self._find(part, name)
+        flat = np.empty(math.prod(shape), dtype)
+        self._fill(flat, offset)
+        return flat.reshape(shape)
+
+    def share(self, name: str) -> range:
+        """This rank's columns."""
+        return even_share(self.comm, int(self._ends(name)[-1]))
+
+    def columns(self, name: str, rows: range | None = None) -> np.ndarray:
+        """This rank's share of some rows, as [column, row]. All axes but the last count as one."""
+        dtype, shape = self._parts[0]["arrays"][name]
+        rows = range(math.prod(shape[:-1])) if rows is None else rows
+        share, ends = self.share(name), self._ends(name)
+        values = np.empty((len(rows), len(share)), dtype)
+        with self.file.reading():
+            first, last = np.searchsorted(ends, [share.start, share.stop - 1], side="right")
+            for part in range(first, last + 1) if share else ():
+                _, (*_, width), offset = self._find(part, name)
+                begin = int(ends[part]) - width
+                low, high = max(begin, share.start), min(begin + width, share.stop)
+                for row, own in zip(rows, values, strict=True):
+                    place = offset + (row * width + low - begin) * values.itemsize
+                    self._fill(own[low - share.start : high - share.start], place)
+        return values.T
+
+    def _ends(self, name: str) -> np.ndarray:
+        return np.cumsum([part["arrays"][name][1][-1] for part in self._parts])
+
+    def _find(self, part: int, name: str) -> tuple[str, list[int], int]:
+        """The type, the shape and the place in the file."""
+        offset = self._parts[part]["offset"]
+        for own, (dtype, shape) in self._parts[part]["arrays"].items():
+            if own == name and np.dtype(dtype).kind in "biuf":
+                return dtype, shape, offset
+            offset += size_in_bytes(dtype, shape)
+        raise KeyError(name)
+
+    def _check(self) -> None:
+        counts = [len(part["checksums"]) for part in self._parts]
+        share, first = even_share(self.comm, sum(counts)), 0
+        buffer = np.empty(BLOCK, np.uint8)
+        for part, count in zip(self._parts, counts, strict=True):
+            if blocks := range(max(share.start - first, 0), min(share.stop - first, count)):
+                size = sum(size_in_bytes(*array) for array in part["arrays"].values())
+            for block in blocks:
+                content = buffer[: size - block * BLOCK]
+                self._fill(content, offset := part["offset"] + block * BLOCK)
+                if zlib.crc32(content.data) != part["checksums"][block]:
+                    raise ValueError(f"the block at byte {offset} fails its checksum")
+            first += count
+
+    def _fill(self, flat: np.ndarray, offset: int) -> None:
+        left = flat.view(np.uint8).data
+        self._stream.seek(offset)
+        while left:
+            if not (count := self._stream.readinto(left)):
+                raise EOFError("it ends too early")
+            left = left[count:]

@@ -1,0 +1,181 @@
+"""SIGTERM, held back until the marches that have checkpoints are saved, and never lost.
+
+All marches share one handler. A signal that none of them acts on goes to the former handler, when
+the last of them ends, or when all have been left waiting for too long.
+"""
+
+import _thread
+import atexit
+import itertools
+import os
+import signal
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from types import FrameType
+from typing import Any, Self
+
+from mpi4py import MPI
+
+from evodg.runtime.parallel import anywhere
+
+# A march counts as abandoned once it has waited so many seconds for the user's loop, and so many
+# times as long as ever before.
+_PATIENCE, _LONGER = 30.0, 10
+_GLANCE = 0.002  # The seconds after which a held signal is first looked at again.
+_turns = itertools.count(1)
+
+
+class Watch:
+    """Holds back the signal for one march, as a context. Only the main thread can do so."""
+
+    def __init__(self, comm: MPI.Comm, is_wanted: bool) -> None:
+        self._comm, self._is_wanted = comm, is_wanted
+        self._waits_since: float | None = None
+        self._longest_wait = 0.0
+        self._turn = self._earlier_turn = 0
+        self._saved_at: float | None = None
+
+    def __enter__(self) -> Self:
+        if self._is_wanted and _is_main_thread():
+            _handler.add(self)
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        if self in _handler.watches:
+            _handler.remove(self, can_raise=kind is not GeneratorExit)
+
+    @contextmanager
+    def waiting(self) -> Iterator[None]:
+        """Around the turn of the user's loop."""
+        self._earlier_turn, self._turn = self._turn, next(_turns)
+        self._waits_since = since = time.monotonic()
+        yield
+        self._waits_since = None
+        self._longest_wait = max(self._longest_wait, time.monotonic() - since)
+
+    @property
+    def is_abandoned(self) -> bool:
+        since, patience = self._waits_since, max(_PATIENCE, _LONGER * self._longest_wait)
+        return since is not None and time.monotonic() - since > patience
+
+    def is_signalled(self) -> bool:
+        """Whether some rank holds a signal. Collective."""
+        return anywhere(self._comm, _handler.is_holding and self in _handler.watches)
+
+    def leave(self, saved_at: float, is_last: bool) -> None:
+        """End the program, unless marches beside this one still have to be saved. Collective.
+
+        They get one more turn for that, so that a loop over several resumes with them in step.
+        """
+        beside = [own for own in _handler.watches if own._turn > self._earlier_turn]
+        is_first, self._saved_at = self._saved_at is None, saved_at
+        is_ahead = any(own._saved_at != saved_at for own in beside)
+        if anywhere(self._comm, is_first and is_ahead and not is_last):
+            return
+        if _is_main_thread():  # Elsewhere the exception ends only a thread.
+            _handler.release()
+        raise SystemExit(128 + signal.SIGTERM)
+
+
+class _Handler:
+    """It is installed while there are `watches`. Python calls it in the main thread."""
+
+    def __init__(self) -> None:
+        self.watches: list[Watch] = []
+        self.is_holding = False
+        self._former: Any = signal.SIG_DFL
+        self._is_passing = False
+        self._raised: BaseException | None = None
+
+    def add(self, watch: Watch) -> None:
+        self.watches.append(watch)
+        self._install()
+
+    def remove(self, watch: Watch, can_raise: bool) -> None:
+        self.watches.remove(watch)
+        if self.watches:
+            return
+        if not _is_main_thread():  # The handler takes itself away at its next call.
+            if self.is_holding:
+                os.kill(os.getpid(), signal.SIGTERM)
+            return
+        self._uninstall()
+        try:
+            self.pass_on_if_holding()
+        except BaseException as error:
+            if can_raise:
+                raise
+            # Python drops what a generator raises when a `break` frees it, so it is raised anew.
+            self._raised = error
+            self._install()
+            _thread.start_new_thread(self._remind, ())
+
+    def release(self) -> None:
+        self.is_holding = False
+        for watch in self.watches:
+            watch._saved_at = None
+
+    def pass_on_if_holding(self, frame: FrameType | None = None) -> None:
+        if not self.is_holding:
+            return
+        self.release()
+        if callable(self._former):
+            self._is_passing = True  # It may in turn call the handler that it has replaced.
+            try:
+                self._former(signal.SIGTERM, frame)
+            finally:
+                self._is_passing = False
+        elif self._former != signal.SIG_IGN:
+            with suppress(Exception):
+                sys.stdout.flush()
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)
+            signal.raise_signal(signal.SIGTERM)
+
+    def __call__(self, number: int, frame: FrameType | None) -> None:
+        if self._is_passing:
+            return
+        if not self.watches:
+            self._uninstall()
+        if error := self._raised:
+            self._raised = None
+            raise error
+        was_holding, self.is_holding = self.is_holding, True
+        if self._is_forsaken:
+            self.pass_on_if_holding(frame)
+        elif not was_holding:
+            _thread.start_new_thread(self._remind, ())  # `threading` takes locks.
+
+    @property
+    def _is_forsaken(self) -> bool:
+        return all(watch.is_abandoned for watch in self.watches)
+
+    def _remind(self) -> None:
+        """Send the signal again, once no march will act on it."""
+        pause = _GLANCE
+        while self.is_holding or self._raised:
+            time.sleep(pause)
+            pause = min(2 * pause, 1.0)
+            if self._raised or (self.is_holding and self.watches and self._is_forsaken):
+                os.kill(os.getpid(), signal.SIGTERM)
+                return
+
+    def _install(self) -> None:
+        former = signal.signal(signal.SIGTERM, self)
+        if not isinstance(former, _Handler):
+            self._former = signal.SIG_DFL if former is None else former
+
+    def _uninstall(self) -> None:
+        # One that the user has set since then stays.
+        if isinstance(signal.getsignal(signal.SIGTERM), _Handler):
+            signal.signal(signal.SIGTERM, self._former)
+
+
+def _is_main_thread() -> bool:
+    return threading.current_thread() is threading.main_thread()
+
+
+_handler = _Handler()
+atexit.register(_handler.pass_on_if_holding)
