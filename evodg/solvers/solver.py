@@ -58,7 +58,7 @@ class SlabSolver:
         is_cheap = is_direct and self._layout.size <= SMALL
         self._tol = 0.0 if is_cheap else min(request.tol, _LOOSEST)
         self._structure: Structure | None = None
-        self._plans: list[Plan] = []
+        self._chosen: list[Plan] = []
         self._failures, self._failed_step = 0, 0.0
         self._iteration: AnyIteration | None = None
         self._renewal, self._prediction = Renewal(), Prediction()
@@ -66,7 +66,14 @@ class SlabSolver:
     @property
     def basis_vectors(self) -> int:
         """The most that a reduced basis has held, its test vectors included."""
-        return max((plan.basis.most for plan in self._plans if plan.basis), default=0)
+        return max((plan.basis.most for plan in self._chosen if plan.basis), default=0)
+
+    @property
+    def _plans(self) -> list[Plan]:
+        """They are chosen for the first system."""
+        self._structure = self._structure or structure_of(self._operator)
+        self._chosen = self._chosen or plans(self._operator, self._request, self._structure)
+        return self._chosen
 
     def solve(
         self,
@@ -112,6 +119,9 @@ class SlabSolver:
         try:
             with np.errstate(over="ignore", invalid="ignore"):
                 self._operator.update(system)
+                basis = self._plans[0].basis if is_solution else None
+                if basis and basis.returns(self._operator, guess):
+                    self._turn_to(0)
                 return self._follow_plans(attempt, is_drifting=version != self._operator.version)
         except SolverError as error:
             self._turn_to(0)
@@ -168,8 +178,6 @@ class SlabSolver:
 
     def _build(self) -> AnyIteration:
         layout, operator = self._layout, self._operator
-        self._structure = self._structure or structure_of(operator)
-        self._plans = self._plans or plans(operator, self._request, self._structure)
         self._failures = min(self._failures, len(self._plans) - 1)
         plan = self._plans[self._failures]
         if self._iteration is None:

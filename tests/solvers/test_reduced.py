@@ -62,6 +62,17 @@ def test_a_faint_region_keeps_its_digits():
     assert reduced.final.x.array == pytest.approx(block.final.x.array, rel=1e-6, abs=0)
 
 
+def test_it_waits_until_the_tails_of_a_local_start_have_filled(caplog):
+    caplog.set_level(logging.INFO, "evodg")
+    problem = diffusion(square(24), walls=False)
+    problem = dataclasses.replace(problem, initial=lambda x: 1.0 * (x[0] < 0.2))
+    times = evodg.graded(1, 24, 6)
+    runs = [evodg.solve(problem, times, q=2, solver=s, keep="all") for s in ("reduced", "block")]
+    assert runs[0].stats.solver == "reduced" and "faint regions" in caplog.text
+    for own, true in zip(runs[0].slabs, runs[1].slabs, strict=True):
+        assert own.stages[-1] == pytest.approx(true.stages[-1], rel=1e-6, abs=1e-20)
+
+
 def test_a_full_basis_shrinks_and_goes_on(monkeypatch):
     monkeypatch.setattr("evodg.solvers.choice.reduced._BASIS", (16, 16))
     reduced, block = both(relaxing(square(10)), DECADES, q=2)

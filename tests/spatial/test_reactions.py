@@ -3,6 +3,8 @@
 import json
 from pathlib import Path
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import ufl
@@ -10,6 +12,7 @@ from dolfinx import fem, mesh
 from launch import mpirun
 from outputs import grids
 from small_problems import Scalar, Wave
+from solvers.cases import DECADES, SHEAR
 
 import evodg
 from evodg import Dirichlet, Problem, Reaction, systems
@@ -33,6 +36,19 @@ def test_they_balance_loads_inertia_and_memory_on_any_ranks(tmp_path):
         assert energy == pytest.approx(results[0][1], rel=1e-10)
         np.testing.assert_allclose(series, results[0][2], atol=1e-10)
         np.testing.assert_allclose(stress, stresses[0], atol=1e-10)
+
+
+def test_they_balance_the_load_of_a_beam_that_is_solved_in_a_reduced_basis():
+    beam = mesh.create_box(MPI.COMM_WORLD, [[0, 0, 0], [4, 1, 1]], (16, 4, 4))
+    space = fem.functionspace(beam, ("P", 2, (3,)))
+    u, w = ufl.TrialFunction(space), ufl.TestFunction(space)
+    shear = ufl.inner(*(ufl.dev(ufl.sym(ufl.grad(v))) for v in (u, w))) * ufl.dx
+    memory = evodg.Memory(SHEAR, shear, derivative="inside")
+    bulk, clamp = ufl.div(u) * ufl.div(w) * ufl.dx, Dirichlet(space, at(0))
+    problem = Problem(A=bulk, memory=[memory], F=-w[2] / 4 * ufl.dx, bcs=[clamp])
+    probes = evodg.Probes(functionals={"force": Reaction(clamp)}, times=DECADES[1:])
+    assert evodg.solve(problem, DECADES, q=2, probes=probes).stats.solver == "reduced"
+    assert np.abs(probes["force"] - [0, 0, 1]).max() < 1e-9
 
 
 def test_a_bar_is_pulled_by_its_grip_and_held_back_by_its_clamp():

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from evodg.solvers.choice.plan import Plan, Request
 from evodg.solvers.reduced.basis import Basis
+from evodg.solvers.reduced.reach import Reach
 from evodg.solvers.system import Operator
 
 _SHARE_FOR_BASIS = 0.1  # of the memory
@@ -28,7 +29,8 @@ def with_basis(real: list[Plan], operator: Operator, request: Request, memory: f
     capacity = min(int(_SHARE_FOR_BASIS * memory / (16 * layout.size)), _BASIS[1])
     worth = _WORTH[layout.dimension][request.is_drifting] if is_direct else _WORTH_IN_CYCLES
     worth *= operator.stages
-    basis = Basis(capacity, worth, max(_SAVINGS * worth, _START[request.is_drifting]))
+    savings = max(_SAVINGS * worth, _START[request.is_drifting])
+    basis = Basis(capacity, worth, savings, Reach(may_wait=request.is_drifting))
     return [
         replace(
             plan,

@@ -5,6 +5,7 @@ from scipy.linalg import lapack
 
 from evodg.runtime.arrays import Floats
 from evodg.runtime.parallel import from_root, reduced
+from evodg.solvers.reduced.reach import Reach
 from evodg.solvers.system import NotConverged, Operator
 
 Pair = tuple[Floats, Floats]  # A trial vector, and the residual that gave it as a test vector.
@@ -24,9 +25,9 @@ class Basis:
     The vectors are not orthogonalised: each comes from a residual that is orthogonal to the rest.
     """
 
-    def __init__(self, capacity: int, worth: int, savings: int) -> None:
+    def __init__(self, capacity: int, worth: int, savings: int, reach: Reach) -> None:
         """A slab may take `worth` iterations on average, and `savings` at most."""
-        self.capacity, self.worth = capacity, worth
+        self.capacity, self.worth, self.reach = capacity, worth, reach
         self.savings = self.credit = savings
         self.size = self.most = self.slabs = 0
         self._trials: Floats = np.zeros((0, 0))
@@ -46,10 +47,15 @@ class Basis:
         self._used = np.zeros((operator.stages, self.capacity))
 
     def retire(self) -> None:
-        """Free the vectors. A basis that has been of use does not start again."""
-        self.credit = 0 if self.most else self.credit
+        """Free the vectors. A basis that has been of use starts again only if it was out of reach."""
+        if self.size:
+            self.credit = 0 if self.reach.is_met else self.savings
         self.size, self._trials = 0, np.zeros((0, 0))
         self._tests = self._trials
+
+    def returns(self, operator: Operator, guess: Floats) -> bool:
+        """Whether it has waited for such a slab."""
+        return not self.size and self.credit > 0 and self.reach.is_regained(operator, guess)
 
     def begin_slab(self) -> None:
         """The corrections from here on add up to a new solution."""

@@ -18,6 +18,7 @@ from evodg.solvers.reduced.real import RealMatrix
 from evodg.solvers.system import NotConverged, Operator
 
 _UNPAID = "the solutions do not stay in a small space"
+_UNREACHED = "a basis does not reach the solution's faint regions"
 _BACKWARD = 0.1  # The share of `tol` by which it may perturb a row. Sums over a basis round more.
 _ROUGHEST = 0.03  # The accuracy of estimates, whose digits would fill the basis with noise.
 _ADDING = 20  # Errors add up, so after so many slabs each has an ever smaller share of `tol`.
@@ -25,9 +26,8 @@ _NOISE, _DRAWS = 5, 2  # An error of up to this multiple of so many samples of r
 _CAUTION = 5  # The true error was up to this multiple of the measured one.
 _GAIN = 0.8  # A step that leaves more of the least error so far has stalled,
 _STALLS = 12  # and after so many in a row another plan must take over.
-# Once no row has more than the first share of what a loud one is allowed, only faint ones fail.
-# Rows below the second share of their own allowance must then not distract from these.
-_FAINT, _MASKED = 0.01, 0.1
+# Once no row has more than this share of what a loud one is allowed, only faint ones fail.
+_FAINT = 0.01
 _FAINT_STEPS = 20  # What a faint region adds to the basis serves no other slab.
 _STALE = 10  # Up to this drift, a new real matrix would be no better.
 _SUSPECT = 1e3  # Beyond this one, it may know nothing of the system's weakest modes.
@@ -43,6 +43,8 @@ class ReducedIteration:
     def __init__(self, operator: Operator, plan: Plan, lifetime: Lifetime) -> None:
         if plan.basis is None or plan.basis.credit <= 0:
             raise SolverError(_UNPAID)
+        if not plan.basis.reach.is_met:
+            raise SolverError(_UNREACHED)
         self.built_for, self._operator, self._layout = operator.system, operator, operator.layout
         self._basis, self._real = plan.basis, RealMatrix(operator, plan, lifetime)
         self._rows, self.columns = self._real.iteration.rows[0], self._real.iteration.columns
@@ -79,13 +81,15 @@ class ReducedIteration:
         new, least, stalls = None, math.inf, 0
         faint_steps = itertools.count()
         while self.count < budget:
-            values += basis.correction(residual, new)
+            step, before = basis.correction(residual, new), residual
+            values += step
             residual, excess = measure(operator, rhs, values, 0.0, None, backward)
             if excess > 1:
                 if self._is_faint(residual, values, backward):
-                    residual[np.abs(residual) <= _MASKED * backward * operator.gross(values)] = 0.0
+                    residual = before - operator(step)  # The loud rows' fresh rounding distracts.
                     if next(faint_steps) == _FAINT_STEPS:
-                        raise SolverError("a basis does not reach the solution's faint regions")
+                        basis.reach.miss()
+                        raise SolverError(_UNREACHED)
                 main = self._main_shares(self._rows * residual) @ residual
                 new = self._pair(main, self._solve(main))
                 continue
