@@ -12,10 +12,9 @@ from dolfinx import fem, mesh
 from launch import mpirun
 from outputs import grids
 from small_problems import Scalar, Wave
-from solvers.cases import DECADES, SHEAR
 
 import evodg
-from evodg import Dirichlet, Problem, Reaction, systems
+from evodg import Dirichlet, Problem, Reaction, kernels, systems
 from evodg.errors import InputError
 
 S = Scalar(4)
@@ -43,11 +42,13 @@ def test_they_balance_the_load_of_a_beam_that_is_solved_in_a_reduced_basis():
     space = fem.functionspace(beam, ("P", 2, (3,)))
     u, w = ufl.TrialFunction(space), ufl.TestFunction(space)
     shear = ufl.inner(*(ufl.dev(ufl.sym(ufl.grad(v))) for v in (u, w))) * ufl.dx
-    memory = evodg.Memory(SHEAR, shear, derivative="inside")
-    bulk, clamp = ufl.div(u) * ufl.div(w) * ufl.dx, Dirichlet(space, at(0))
+    modulus = kernels.Prony(0.33 * 0.66 ** np.arange(9), np.logspace(-4, 4, 9), constant=0.025)
+    memory = evodg.Memory(modulus, 2 * shear, derivative="inside")
+    bulk, clamp = 2 * ufl.div(u) * ufl.div(w) * ufl.dx, Dirichlet(space, at(0))
     problem = Problem(A=bulk, memory=[memory], F=-w[2] / 4 * ufl.dx, bcs=[clamp])
-    probes = evodg.Probes(functionals={"force": Reaction(clamp)}, times=DECADES[1:])
-    assert evodg.solve(problem, DECADES, q=2, probes=probes).stats.solver == "reduced"
+    times = np.append(0, np.logspace(-5, 5, 31))
+    probes = evodg.Probes(functionals={"force": Reaction(clamp)}, times=times[1:])
+    assert evodg.solve(problem, times, q=2, probes=probes).stats.solver == "reduced"
     assert np.abs(probes["force"] - [0, 0, 1]).max() < 1e-9
 
 

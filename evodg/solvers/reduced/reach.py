@@ -9,7 +9,7 @@ from evodg.runtime.parallel import reduced
 from evodg.solvers.system import Operator
 
 _FAINTEST = 1e-8  # Tails down to this share of the largest value take few vectors more.
-_FEW = 0.02  # This share of the rows may be zero for other reasons, as in a held corner.
+_FEW = 0.05  # This share of the rows may be zero for other reasons, as in a held corner.
 _PATIENCE = 100  # After each miss, they must be so many times as large for another try.
 
 
