@@ -54,11 +54,16 @@ def wave():
     case = {"script": SCRIPT, "job": "zener_wave", "cells": 50}
     explicit = case | {"method": "Runge-Kutta"}
     reference = measure("reference", **explicit, options={"steps": 1500})
-    requests = {"RK4, at its limit": explicit | {"options": {"steps": 335}}, "evodg": case}
-    baseline, run = fastest(requests, rounds=3)
-    report("error of RK4", error(baseline, reference))
+    requests = {  # 335 steps are at RK4's limit of stability.
+        "evodg": case,
+        "RK4, matrix as assembled": explicit | {"options": {"steps": 335, "is_pruned": False}},
+        "RK4, matrix pruned": explicit | {"options": {"steps": 335}},
+    }
+    run, *baselines = fastest(requests, rounds=3)
     report("error of evodg", error(run, reference))
-    report("times as long", run["time"] / baseline["time"])
+    for label, baseline in zip(list(requests)[1:], baselines, strict=True):
+        report(f"{label}: error", error(baseline, reference))
+        report(f"{label}: evodg takes times as long", run["time"] / baseline["time"])
 
 
 def eddy():

@@ -45,14 +45,14 @@ def internal_variables(job, steps, rtol=1e-5, patience=4):
     return np.array(found[2 :: steps // 10]), {}
 
 
-def runge_kutta(job, steps):
+def runge_kutta(job, steps, is_pruned=True):
     """The Zener wave by the classical explicit method, with one memory variable."""
     problem = job.problem
     mass = fem.assemble_matrix(fem.form(problem.M0)).to_scipy().diagonal()
     stiffness = fem.assemble_matrix(fem.form(problem.memory[0].form)).to_scipy().copy()
-    # The lumped rule leaves two of three entries as mere rounding.
-    stiffness.data[np.abs(stiffness.data) < 1e-13 * stiffness.data.max()] = 0.0
-    stiffness.eliminate_zeros()
+    if is_pruned:  # The lumped rule leaves two of three entries as mere rounding.
+        stiffness.data[np.abs(stiffness.data) < 1e-13 * stiffness.data.max()] = 0.0
+        stiffness.eliminate_zeros()
     stiffness.data /= -np.repeat(mass, np.diff(stiffness.indptr))
     velocity = fem.Function(problem.space)
     velocity.interpolate(problem.initial)
