@@ -95,8 +95,8 @@ class NonlinearEquations(SlabEquations):
         return super().state() | {
             "newton/counts": np.array([newton.iterations, self._jacobians.count, newton.keeps]),
             "newton/gain": np.array(newton.gain),
-            **nest("newton/point", self._jacobians.point._asdict()),
-            **nest("newton/factored_at", newton.factored_at._asdict()),
+            **nest("newton/point", self._jacobians.point.state()),
+            **nest("newton/factored_at", newton.factored_at.state()),
         }
 
     def restore(self, state: State, between: Callable[[float, float], Interval]) -> None:

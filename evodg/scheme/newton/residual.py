@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
-from evodg.runtime.arrays import Floats, Indices
+from evodg.runtime.arrays import Floats, Indices, State, Vectors
 from evodg.runtime.parallel import anywhere
 from evodg.runtime.stats import Stopwatch
 from evodg.scheme.equations import Term, product
@@ -84,6 +84,9 @@ class Point(NamedTuple):
 
     values: Floats
     times: Floats
+
+    def state(self) -> State:
+        return {"values": Vectors(self.values), "times": self.times}
 
 
 class Jacobians:
