@@ -6,20 +6,21 @@ K(t, a) δ, and an impulse for M0: the moments spread what passes before the fir
 stages. So the pointwise response takes their place, where it is measured to balance the loads too.
 """
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from evodg.errors import KernelError
 from evodg.problem.memory import Memory
-from evodg.runtime.arrays import Floats, Mask
+from evodg.runtime.arrays import Floats
 from evodg.runtime.parallel import anywhere, reduced, together
 from evodg.scheme.derived.values import TermValues
 from evodg.scheme.equations import Trial
 from evodg.scheme.memory import MemoryTerms
 from evodg.spatial.assembly import Assembly
 from evodg.spatial.fields import field_dofs, field_maxima
+from evodg.spatial.reactions import Resultant
 
 MUCH = 0.02  # A smaller share of a value is like any other error of a given grid.
 _BALANCED = 1e-10  # A smaller share of the forces is like the solver's residual.
@@ -39,18 +40,25 @@ class Reading(NamedTuple):
 
 
 class Jumps:
-    """`watched` are the rows of the wanted reactions. Collective throughout."""
+    """`resultants` are those of the wanted reactions. Collective throughout."""
 
     def __init__(
-        self, assembly: Assembly, memory: MemoryTerms, values: TermValues, watched: Mask
+        self,
+        assembly: Assembly,
+        memory: MemoryTerms,
+        values: TermValues,
+        resultants: Collection[Resultant],
     ) -> None:
         self._assembly, self._memory, self._values = assembly, memory, values
-        self._watched, problem = watched, assembly.problem
+        self._resultants, problem = resultants, assembly.problem
+        self._watched = np.zeros(assembly.size, dtype=bool)
+        for resultant in resultants:
+            self._watched[resultant.dofs] = True
         self._fields = field_dofs(problem.space)
         self._terms = [term for term in values.terms if term.derivative]
-        has_impulses = problem.M0 is not None or any(term.derivative for term in problem.memory)
-        has_forces = anywhere(assembly.comm, watched.any())
-        self._matter = bool(self._terms) or has_impulses and has_forces
+        self._own_terms = [term for term in problem.memory if term.derivative]
+        has_impulses = problem.M0 is not None or bool(self._own_terms)
+        self._matter = bool(self._terms) or has_impulses and bool(resultants)
 
     def mended(self, trial: Trial, reading: Reading) -> Reading:
         """The better of `reading`, which is what the equations use, and the pointwise one."""
@@ -58,14 +66,14 @@ class Jumps:
             return reading
         jump, is_held = self._true_jump(trial)
         # After a step load the equations' own terms are right as they are: they carry that load.
-        terms = [t for t in self._terms if is_held or t not in self._assembly.problem.memory]
-        if not (is_held or terms) or not anywhere(self._assembly.comm, jump.any()):
+        terms = [term for term in self._terms if is_held or term not in self._own_terms]
+        seen = {term: trial.before + jump - self._values.left(term, trial) for term in terms}
+        if not (is_held or anywhere(self._assembly.comm, any(map(np.any, seen.values())))):
             return reading
 
         values, unresolved = dict(reading.values), 0.0
-        for term in terms:
-            whole = trial.before + jump - self._values.left(term, trial)
-            change = np.outer(self._excess(term, trial), whole)
+        for term, own in seen.items():
+            change = np.outer(self._excess(term, trial), own)
             values[term] = values[term] - change
             unresolved = max(unresolved, _share(*map(self._maxima, (change, values[term]))))
         excess, sizes = np.zeros_like(trial.stages), np.abs(trial.loads)
@@ -78,13 +86,24 @@ class Jumps:
             return reading._replace(doubt=1.0)  # U(a+) is outside a nonlinear form's range.
 
         held, watched = self._assembly.boundary.constrained, self._watched & is_held
+        forces = reading.forces - excess * watched
         scale = self._sums(sizes + np.abs(reading.forces - excess) * held)
         unresolved = max(unresolved, _share(self._sums(of_kernels * watched), scale))
         gain = max(unresolved, _share(self._sums(excess * watched), scale))
         imbalance = _share(self._sums(excess * ~held), scale)
+        is_better = imbalance <= _BALANCED or gain > max(MUCH, 2 * imbalance)
+        # A load in another direction must not hide what the jump does to one component.
+        for resultant in self._resultants if is_held else ():
+            size, by_kernels, moved = (
+                np.abs(resultant(part)).max(axis=0) for part in (forces, of_kernels, excess)
+            )
+            size += _CLEAR * scale[resultant.fields]
+            unbalanced = resultant.bound(np.abs(excess).max(axis=0) * ~held)
+            is_better |= bool((moved > np.maximum(MUCH * size, 2 * unbalanced)).any())
+            unresolved = max(unresolved, _share(by_kernels, size))
         doubt = max(unresolved, imbalance * is_held)
-        if imbalance <= _BALANCED or gain > max(MUCH, 2 * imbalance):
-            return Reading(values, reading.forces - excess * watched, min(doubt, 1.0))
+        if is_better:
+            return Reading(values, forces, min(doubt, 1.0))
         return reading._replace(doubt=min(max(doubt, gain), 1.0))
 
     def _true_jump(self, trial: Trial) -> tuple[Floats, bool]:
@@ -108,6 +127,10 @@ class Jumps:
             np.divide(along, square, out=shares, where=is_stepped & (square > 0))
         for dofs, share in zip(self._fields, shares, strict=True):
             jump[dofs] *= share
+        # In the first slab a term may count from another value than the initial one.
+        for term in self._own_terms:
+            gap = (trial.before - self._values.left(term, trial)) * held
+            is_stepped |= self._maxima(gap) > _ROUNDING * sizes
         return jump, bool(is_stepped.any())
 
     def _forces(self, trial: Trial, jump: Floats) -> Iterator[tuple[str, Floats, Floats]]:

@@ -39,10 +39,7 @@ class Record:
             index: Resultant(problem, index, assembly.boundary)
             for index in sorted({number_of(problem, reaction) for reaction in wanted.reactions})
         }
-        watched = np.zeros(assembly.size, dtype=bool)
-        for resultant in self.resultants.values():
-            watched[resultant.dofs] = True
-        self._jumps = Jumps(assembly, memory, values, watched)
+        self._jumps = Jumps(assembly, memory, values, self.resultants.values())
         self._latest: tuple[Trial, Reading] | None = None
         self._may_warn = not is_adaptive and assembly.comm.rank == 0
         self._slabs: dict[int, Derived] = {}

@@ -19,7 +19,7 @@ from evodg.scheme.derived.fields import Derived
 from evodg.scheme.derived.jumps import ratio
 from evodg.scheme.derived.record import Record
 from evodg.scheme.derived.values import TermValues
-from evodg.scheme.equations import SlabEquations, Trial
+from evodg.scheme.equations import SlabEquations, Trial, product
 from evodg.scheme.memory import MemoryTerms
 from evodg.scheme.rounding import rounding_of
 from evodg.spatial.assembly import Assembly
@@ -68,7 +68,7 @@ class Resolution:
         # A reaction has all terms in it, whose layers after a jump may pass before any stage.
         unasked = [i for i, term in enumerate(problem.memory) if term not in values.terms]
         self._unasked = unasked if record.resultants else []
-        terms = [*values.terms, *(problem.memory[index] for index in self._unasked)]
+        self._terms = terms = [*values.terms, *(problem.memory[index] for index in self._unasked)]
         # The name and the field of all that is judged.
         fields = range(len(self._fields))
         entries = [(f"the value of {values.name(term)}", f) for term in terms for f in fields]
@@ -93,16 +93,11 @@ class Resolution:
         """The error over what is allowed. Call it before anything else is solved."""
         interval, tol, reading = trial.interval, self._steps.request.tol, self._record.read(trial)
         values = self._with_unasked(list(reading.values.values()), interval, trial.stages)
-        age, blur = self._age(interval.start)
+        age, blur, floor = self._limits(interval, len(trial.stages))
         starts = np.tensordot(interval.rule.at_start, values, axes=(0, 1))
         sizes, errors = self._maxima(values), self._maxima(starts - self._last)
-        allowed = np.full(len(self._fields), max(tol, blur / (age + interval.length)))
         if is_fresh := self._steps.is_fresh(interval.start) or not self._sizes:
             errors = np.minimum(errors, self._from_the_right(trial, starts, blur))
-        else:
-            # Where U is mere noise, or has an atol, its integrals are no better.
-            jump = interval.rule.at_start @ trial.stages - trial.before
-            allowed = np.maximum(allowed, ratio(*self._maxima([jump, trial.stages])))
         ends = self._reactions
         if self._record.resultants:
             size, error, ends = self._of_reactions(trial, reading.forces, is_fresh)
@@ -115,8 +110,10 @@ class Resolution:
         after = [yardstick.after(interval.length, size) for yardstick, size in pairs]
         # A value that is larger in a shorter slab is not growing.
         ahead = np.where(sizes > self._ahead, 0.0, self._ahead)
-        relative = np.maximum(ratio(errors, np.maximum(after, ahead)), reading.doubt)
-        shares = from_root(self._assembly.comm, relative / allowed[self._places])
+        scales = np.maximum(after, ahead)
+        allowed = np.maximum(max(tol, floor), 0.0 if is_fresh else self._passed_on(trial, scales))
+        relative = np.maximum(ratio(errors, scales), reading.doubt)
+        shares = from_root(self._assembly.comm, relative / allowed)
         self._judged = _Judged(values[:, -1], ends, sizes, shares)
 
         order = len(trial.stages)
@@ -198,6 +195,22 @@ class Resolution:
             errors = np.maximum(own * jumps, jumps - _INHERITED * last_errors)
         return np.abs(reactions).max(axis=0), errors, np.array([reactions[-1], errors, noise])
 
+    def _passed_on(self, trial: Trial, scales: Floats) -> Floats:
+        """Where U is mere noise, or has an atol, its integrals are no better.
+
+        But they may stem from a past in which it was not: only what its jump can cause passes.
+        """
+        interval, assembly = trial.interval, self._assembly
+        jump = interval.rule.at_start @ trial.stages - trial.before
+        jumps, sizes = self._maxima([jump, trial.stages])
+        couplings = [self._values.coupling(term, interval) for term in self._terms]
+        gains = [(np.abs(interval.rule.at_start) @ np.abs(own)).sum() for own in couplings]
+        caused = [np.outer(gains, jumps).ravel()]
+        if resultants := self._record.resultants.values():
+            forces = product(trial.system, np.tile(jump, (len(trial.stages), 1)), assembly.multiply)
+            caused += [resultant(np.abs(forces)).max(axis=0) for resultant in resultants]
+        return np.minimum(ratio(jumps, sizes)[self._places], ratio(np.concatenate(caused), scales))
+
     def _with_unasked(self, values: list[Floats], interval: Interval, stages: Floats) -> Floats:
         """The wanted `values` and the others, as [term, stage, dof]."""
         values += [self._memory.integral(index, interval, stages)() for index in self._unasked]
@@ -213,13 +226,16 @@ class Resolution:
             return self._maxima(starts - self._with_unasked(wanted, thin, stages)[:, -1])
         return np.inf
 
-    def _age(self, now: float) -> tuple[float, float]:
-        """The time since the start or a breakpoint, and the shortest time that is resolved."""
-        request = self._steps.request
-        slack = rounding(now, request.start)
+    def _limits(self, interval: Interval, order: int) -> tuple[float, float, float]:
+        """The time since the start or a breakpoint, the shortest one that is resolved, and the
+        relative error that this leaves in a power of the time."""
+        request, now = self._steps.request, interval.start
+        slack, settled = rounding(now, request.start), _SETTLED * (request.T - request.start)
         since = max(t for t in (request.start, *request.breakpoints) if t <= now + slack)
-        blur = max(_SETTLED * request.tol * (request.T - request.start), _BLUR * slack)
-        return max(now - since, 0.0), blur
+        age, blur = max(now - since, 0.0), max(settled * request.tol, _BLUR * slack)
+        reached = age + interval.length
+        floor = max(max(settled * request.tol, slack) / reached, min(blur / reached, 1) ** order)
+        return age, blur, floor
 
     def _maxima(self, arrays: Sequence[Floats] | Floats) -> Floats:
         """As [array, field]."""

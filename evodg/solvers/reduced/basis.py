@@ -47,7 +47,7 @@ class Basis:
         self._used = np.zeros((operator.stages, self.capacity))
 
     def retire(self) -> None:
-        """Free the vectors. A basis that has been of use starts again only if it was out of reach."""
+        """Free the vectors. One that has been of use starts again only if it was out of reach."""
         if self.size:
             self.credit = 0 if self.reach.is_met else self.savings
         self.size, self._trials = 0, np.zeros((0, 0))

@@ -1,8 +1,11 @@
 """Values and reactions after a step of a held value or of a load, against closed forms."""
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import ufl
+from dolfinx import fem, mesh
 from small_problems import Scalar
 
 import evodg
@@ -10,6 +13,7 @@ from evodg import Adaptive, Dirichlet, Memory, Problem, Reaction, kernels
 
 S = Scalar(2)
 SHARP = kernels.Prony([1000], [1e-3], constant=1)
+SOLID = kernels.Prony([4], [3], constant=1)
 CLAMP = Dirichlet(S.space, lambda x: np.isclose(x[0], 0))
 
 
@@ -87,3 +91,48 @@ def test_a_term_that_is_only_shown_follows_a_step_load():
     shown, problem = Memory(SHARP, S.mass(), "inside"), Problem(M1=S.mass(), F=2 * S.p * ufl.dx)
     solution = evodg.solve(problem, [0, 1], fields={"z": shown.value})
     np.testing.assert_allclose(solution.field("z").x.array, 2, rtol=1e-9)
+
+
+@pytest.mark.parametrize(("start", "second", "tol"), [(100, 0.0, 1e-6), (3e7, 2.0, 1e-8)])
+def test_adaptive_steps_follow_the_force_after_a_release_or_a_late_step(start, second, tol, caplog):
+    pull = grip(evodg.Signal(S.time, lambda t: 1.0 if t < start else second))
+    problem = Problem(memory=[Memory(SOLID, S.stiffness(), "inside")], bcs=[CLAMP, pull])
+    t = start + np.geomspace(0.1, 80, 30)
+    found = force(problem, Adaptive(start + 1e4, tol, [start]), t, q=3)
+    np.testing.assert_allclose(found, SOLID(t, 0) + (second - 1) * SOLID(t, start), atol=10 * tol)
+    assert not caplog.text
+
+
+def test_adaptive_steps_follow_the_stress_when_the_velocity_has_ended():
+    term, pull = Memory(SOLID, S.stiffness()), grip(evodg.Signal(S.time, lambda t: t < 1))
+    t = np.geomspace(1.1, 80, 30)
+    probes = evodg.Probes(points={"p": [0.3]}, fields={"stress": term.value.dx(0)}, times=t)
+    evodg.solve(
+        Problem(memory=[term], bcs=[CLAMP, pull]), Adaptive(1e3, 1e-6, [1]), q=2, probes=probes
+    )
+    np.testing.assert_allclose(
+        probes["stress@p"], 1 + 12 * np.expm1(1 / 3) * np.exp(-t / 3), atol=1e-5
+    )
+
+
+def test_a_jump_that_only_the_term_sees_counts_too(caplog):
+    term = Memory(SOLID, S.stiffness(), "riemann-liouville")
+    problem = Problem(
+        M0=S.mass(1e-12), memory=[term], bcs=[CLAMP, grip(1.0)], initial=lambda x: x[0]
+    )
+    np.testing.assert_allclose(force(problem, [0, 20, 40], [20]), SOLID(20, 0), rtol=1e-9)
+    assert "response to the jump" in caplog.text
+
+
+def test_a_heavy_load_does_not_hide_a_step_in_another_direction(caplog):
+    domain = mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
+    space, t = fem.functionspace(domain, ("P", 1, (2,))), fem.Constant(domain, 0.0)
+    u, w = ufl.TrialFunction(space), ufl.TestFunction(space)
+    base = Dirichlet(space, lambda x: np.isclose(x[1], 0))
+    step = evodg.Signal(t, lambda t: t > 100)
+    top = Dirichlet(space.sub(0), lambda x: np.isclose(x[1], 1), step)
+    term = Memory(SOLID, ufl.inner(ufl.grad(u), ufl.grad(w)) * ufl.dx, "inside")
+    problem = Problem(memory=[term], F=-1e3 * w[1] * ufl.dx, bcs=[base, top])
+    found = force(problem, np.linspace(0, 120, 7), [120])
+    np.testing.assert_allclose(found, SOLID(120, 100), rtol=1e-9)
+    assert "response to the jump" in caplog.text
