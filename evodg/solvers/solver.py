@@ -35,6 +35,7 @@ _LOOSEST = 1e-7  # Solves that are rougher than this would disturb an adaptive r
 _UNCERTAIN = 1e-8  # The user is told of rounding errors above this, and above `tol`.
 _SWAMPED = 0.03  # A field with larger errors may be nothing but rounding.
 _SHORTER = 4  # Steps so many times shorter than the one that a plan failed on give it a new chance.
+_ROUGH = 0.03  # The accuracy of a `correction` by GMRES. Its caller seldom gains more from it.
 _MODERATE = 1e30  # Larger and smaller data are rescaled, since norms square them.
 
 
@@ -56,7 +57,7 @@ class SlabSolver:
         self._conditioning = Conditioning(self._operator)
         is_direct = request.method not in ("iterative", "reduced") and not request.options
         is_cheap = is_direct and self._layout.size <= SMALL
-        self._tol = 0.0 if is_cheap else min(request.tol, _LOOSEST)
+        self.tol = 0.0 if is_cheap else min(request.tol, _LOOSEST)
         self._structure: Structure | None = None
         self._chosen: list[Plan] = []
         self._failures, self._failed_step = 0, 0.0
@@ -107,7 +108,7 @@ class SlabSolver:
                 values *= layout.constrained
             try:
                 rough = iteration.roughness if is_estimate else slack
-                iteration.refine(rhs, values, self._tol, budget, rough)
+                iteration.refine(rhs, values, self.tol, budget, rough)
             finally:
                 self.iterations += iteration.count
             if is_predicted and iteration.needs_guess:
@@ -127,12 +128,51 @@ class SlabSolver:
             self._turn_to(0)
             raise SolverError(self._advice(system, error)) from None
 
-    def watch(self, system: StageSystem, rhs: Floats, values: Floats, past: Products) -> None:
-        """Watch `values`, which the caller has accepted, for rounding. Follows a `solve`."""
+    @property
+    def plan(self) -> Plan | None:
+        """That of the preconditioner, if there is one."""
+        return self._plans[self._failures] if self._iteration else None
+
+    def renew(self, system: StageSystem) -> None:
+        """Build a preconditioner for `system`."""
+        self._turn_to(self._failures)
+        self._operator.update(system)
+        try:
+            self._follow_plans(lambda *_: np.zeros(0), is_drifting=False)
+        except SolverError:
+            self._turn_to(0)
+            raise
+
+    def sharpen(self, step: float) -> None:
+        """Give up one matrix for all stages, until the steps are far shorter than this one."""
+        while self._structure and self._plans[self._failures].is_single:
+            self._turn_to(self._failures + 1)
+            self._failed_step = step
+
+    def correction(self, system: StageSystem, residual: Floats) -> Floats:
+        """A rough solution that nothing has accepted. Factors give it at once, however old."""
+        assert isinstance(iteration := self._iteration, Iteration) and self.plan
+        if self.plan.is_direct:
+            self.iterations += 1
+            return iteration.precondition(residual)
+        self._operator.update(system)
+        rhs = residual * self._layout.free
+        solution, count, _ = iteration.gmres(rhs, _ROUGH, self.plan.iterations)
+        self.iterations += count
+        return solution
+
+    def watch(
+        self, values: Floats, past: Products, slab: tuple[StageSystem, Floats] | None = None
+    ) -> None:
+        """Watch `values`, which the caller has accepted, for rounding.
+
+        `slab` is their system and its right-hand side. By default the latest system stands for it.
+        """
         if self._iteration:
             with np.errstate(over="ignore", invalid="ignore"):
-                self._operator.update(system)
-                rhs = rhs * self._layout.free
+                if slab:
+                    self._operator.update(slab[0])
+                rhs = slab[1] * self._layout.free if slab else self._operator(values)
                 self._conditioning.observe(self._iteration, rhs, values, past, unit=1)
 
     def new_operator(self) -> Operator:
@@ -217,7 +257,7 @@ class SlabSolver:
     def warn_of_rounding(self, names: Sequence[str], tolerable: float = 0.0) -> None:
         """Tell of a field that rounding may have changed by more. Does not communicate."""
         errors, layout = self._conditioning.errors, self._layout
-        if errors.max() > max(_UNCERTAIN, self._tol, tolerable) and layout.comm.rank == 0:
+        if errors.max() > max(_UNCERTAIN, self.tol, tolerable) and layout.comm.rank == 0:
             logger.warning(
                 "The problem is ill-conditioned: rounding may have changed the field %r by about "
                 "%.0e of its largest value. Lower the penalties or contrasts, or avoid extreme "

@@ -91,7 +91,9 @@ class Operator:
             self._slab.close()
             fixed = self.magnitudes[: len(system.matrices)]
             fixed = fixed or [self._magnitude(matrix, self._lifetime) for matrix in system.matrices]
-            self.magnitudes = fixed + [self._magnitude(m, self._slab) for m in system.varying]
+            distinct = {matrix.id: matrix for matrix in system.varying}  # Stages may share one.
+            own = {key: self._magnitude(matrix, self._slab) for key, matrix in distinct.items()}
+            self.magnitudes = fixed + [own[matrix.id] for matrix in system.varying]
         elif np.array_equal(couplings, self.couplings):
             return
         self.couplings, self.version = couplings, self.version + 1

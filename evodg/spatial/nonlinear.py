@@ -1,5 +1,7 @@
 """A form that is nonlinear in the solution: its vector, its Jacobian and its rounding."""
 
+import math
+import operator
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +12,9 @@ from petsc4py import PETSc
 from ufl import classes
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
+from ufl.algorithms.map_integrands import map_integrands
 from ufl.core.expr import Expr
+from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.traversal import unique_post_traversal
 
 from evodg.errors import InputError
@@ -25,6 +29,7 @@ from evodg.spatial.forms import compile_form
 
 _JITTER = 1e-11  # Far above rounding, and so small that the form answers in proportion.
 _DRAWS = 3  # One draw leaves some rows far too small by chance.
+_WHOLE_POWERS = range(2, 9)  # Longer products would round more than the acceptance allows for.
 
 
 class NonlinearForm:
@@ -41,12 +46,14 @@ class NonlinearForm:
         self._signals = signals_in(form)
         self._size = owned_size(problem.space)
         self._vector = fem.Function(problem.space).x
-        self._residual = compile_form(name, self._form, problem.comm)
+        self._residual = compile_form(name, _multiplied_out(self._form), problem.comm)
         slope = derivative(self._form, state)
         if slope.empty():  # A form that only switches has the slope zero.
             arguments = ufl.TrialFunction(problem.space), ufl.TestFunction(problem.space)
             slope = fem.Constant(problem.mesh, 0.0) * ufl.inner(*arguments) * ufl.dx
-        self._slope = compile_form(f"the derivative of {name}", slope, problem.comm)
+        self._slope = compile_form(
+            f"the derivative of {name}", _multiplied_out(slope), problem.comm
+        )
         self._jacobians: dict[int, PETSc.Mat] = {}
 
     def __call__(self, values: Floats, times: Floats | None = None) -> Floats:
@@ -139,6 +146,20 @@ def _with_degrees(form: ufl.Form) -> ufl.Form:
             part = part.reconstruct(metadata=part.metadata() | {"quadrature_degree": shared})
         integrals.append(part)
     return ufl.Form(integrals)
+
+
+def _multiplied_out(form: ufl.Form) -> ufl.Form:
+    """`form` with products for its whole powers. C's pow would take most of the assembly's time."""
+
+    def rewritten(node: Expr, *operands: Expr) -> Expr:
+        power = operands[1] if isinstance(node, classes.Power) else None
+        if isinstance(power, classes.RealValue) and abs(float(power)) in _WHOLE_POWERS:
+            product = math.prod([operands[0]] * int(abs(float(power))))
+            return product if float(power) > 0 else 1 / product
+        is_same = all(map(operator.is_, operands, node.ufl_operands))
+        return node if is_same else node._ufl_expr_reconstruct_(*operands)
+
+    return map_integrands(lambda integrand: map_expr_dag(rewritten, integrand), form)
 
 
 def _disturb(integrand: Expr, state: fem.Function, jitter: Expr) -> Expr:

@@ -1,13 +1,12 @@
-"""The measure by which the stage values of a nonlinear slab are accepted: their backward error.
+"""The measures by which the stage values of a nonlinear slab are accepted.
 
-Each row's residual is held against that row's own terms, so no stiff row, region or large field
-hides another, in any units. A Jacobian tells how large the terms of a nonlinear form are,
-but it counts only if it was assembled at the very values that are judged.
-
-It must be rounding, whatever `tol` is. In stiff rows a larger residual can hide any error, and the
-length of a Newton step does not tell, where a Jacobian has a kink.
+Each row's residual is held against the `Allowance` of a linear slab. A Jacobian tells how large the
+terms of a nonlinear form are, but it counts only if it was assembled at the very values that are
+judged, and only for their rounding. In stiff rows a larger residual can hide any error, and the
+length of a step does not tell, where a Jacobian is old or has a kink.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 from mpi4py import MPI
@@ -17,14 +16,14 @@ import numpy as np
 from evodg.runtime.arrays import Floats
 from evodg.runtime.parallel import reduced
 from evodg.scheme.newton.residual import Iterate, Jacobians, Residual
-from evodg.solvers.acceptance import EPSILON
+from evodg.solvers import acceptance
+from evodg.solvers.acceptance import BACKWARD, UNDERFLOW, Allowance
+from evodg.solvers.preconditioners.scaling import reciprocal
 from evodg.solvers.solver import SlabSolver
+from evodg.solvers.system import Operator
 
-# Four times what a linear solve may leave, since assembly rounds more often than a product does.
-ROUNDING = 16 * EPSILON
-_UNDERFLOW = float(np.finfo(float).tiny) / EPSILON  # Smaller numbers have lost digits.
-_QUIET = 1e-3  # A region whose values are below this share of the largest is held to its own.
-_FAINTEST = 1e-14  # Rows must have some scale where the solution is zero, as ahead of a pulse.
+_ASSEMBLY = 4  # It rounds so much more often than a product does.
+ROUNDING = _ASSEMBLY * acceptance.ROUNDING
 
 
 class Scales:
@@ -35,52 +34,78 @@ class Scales:
         self._jacobians = jacobians
         self.layout = self._linear.layout
 
-    def update(self, residual: Residual) -> None:
-        """Stand for `residual`, and for the Jacobians as they are now."""
-        linear = residual.linear
-        self._operators = [self._linear] if linear.matrices or linear.varying else []
-        for operator in self._operators:
+    def update(self, residual: Residual, has_slopes: bool = True) -> None:
+        """Stand for `residual`, and for the Jacobians as they are now, if they are wanted."""
+        linear, self._residual = residual.linear, residual
+        self._alone = [self._linear] if linear.matrices or linear.varying else []
+        for operator in self._alone:
             operator.update(linear)
-        empty = replace(linear, couplings=(), matrices=(), varying=())
-        self._slopes.update(self._jacobians.system(residual.terms, empty))
-        self._operators.append(self._slopes)
-        self._residual = residual
+        if has_slopes:
+            empty = replace(linear, couplings=(), matrices=(), varying=())
+            self._slopes.update(self._jacobians.system(residual.terms, empty))
+        self._all = self._alone + [self._slopes] * has_slopes
 
     def backward_errors(self, iterate: Iterate, noise: Floats | float = 0.0) -> tuple[float, float]:
         """The largest ratio of a row's residual to its terms: with the Jacobians, and without.
 
         `noise` is the size of the terms that cancel inside the forms.
         """
-        layout, residual = self.layout, self._residual
-        sizes = np.maximum(layout.sizes(iterate.values), _UNDERFLOW)[:, None]
-        gross = np.abs(residual.rhs) + residual.sizes(iterate.vectors)
-        strength, ratios = np.zeros((len(sizes), layout.count)), []
-        for operator in self._operators:
-            if operator is self._slopes:
-                ratios.append(self._ratio(iterate, gross, strength * sizes))
-            gross, strength = gross + operator.gross(iterate.values), strength + operator.strength
-        return self._ratio(iterate, gross + noise, strength * sizes), ratios[0]
+        sizes = self.layout.sizes(iterate.values)
+        alone = self._loads(iterate) + self._gross(iterate.values)
+        whole = alone + self._slopes.gross(iterate.values) + noise
+        return (
+            acceptance.ROUNDING * self._excess(iterate, self._allowance(self._all, sizes)(whole)),
+            acceptance.ROUNDING * self._excess(iterate, self._allowance(self._alone, sizes)(alone)),
+        )
+
+    def excess(self, iterate: Iterate, tol: float) -> float:
+        """The largest ratio of a row's residual to what it allows, if the error is measured too.
+
+        That is what a reduced basis may leave, by the terms without any Jacobian. It shrinks as far
+        as these cancel, to about `tol` of the loads on the row, so that no stiffness inflates it.
+        """
+        layout, sizes = self.layout, self.layout.sizes(iterate.values)
+        loads = self._loads(iterate)
+        gross = loads + self._gross(iterate.values)
+        rounding = self._allowance(self._alone, sizes, tol=tol)
+        # A load may pass through zero, so each row takes a mean over its neighbours too.
+        shares = np.minimum(layout.free * loads / rounding.total, 1.0)
+        loads += self._gross(shares * sizes[layout.fields.component])
+        most = self._allowance(self._alone, sizes, backward=BACKWARD * tol)(gross)
+        most *= np.minimum(loads * reciprocal(BACKWARD * gross), 1.0)
+        return self._excess(iterate, np.maximum(most, _ASSEMBLY * rounding(gross)))
 
     def rows(self, sizes: Floats) -> Floats:
         """What components of these sizes can add to each row. Infinite, if that is nothing."""
-        rows = sizes @ self._strength()
-        return np.where(rows > 0, rows + _UNDERFLOW, np.inf)
+        rows = sizes @ self._strength(self._all)
+        return np.where(rows > 0, rows + UNDERFLOW, np.inf)
 
     def weights(self, sizes: Floats) -> Floats:
         """For each component, one over the change that is as large as all terms of some row.
 
         That is about one over its size, and far less for a component that is all rounding.
         """
-        shares = self._strength() / self.rows(np.maximum(sizes, _UNDERFLOW)) * self.layout.free
+        shares = self._strength(self._all) / self.rows(np.maximum(sizes, UNDERFLOW))
+        shares *= self.layout.free
         return reduced(self.layout.comm, shares.max(axis=1, initial=0.0), MPI.MAX)
 
-    def _strength(self) -> Floats:
-        return np.sum([operator.strength for operator in self._operators], axis=0)
+    def _loads(self, iterate: Iterate) -> Floats:
+        """What the linear terms of each row must balance."""
+        return np.abs(self._residual.rhs) + self._residual.sizes(iterate.vectors)
 
-    def _ratio(self, iterate: Iterate, gross: Floats, forces: Floats) -> float:
-        total = forces.sum(axis=0) + _UNDERFLOW
-        weakest = np.minimum(np.where(forces > 0, forces, np.inf).min(axis=0), total)
-        local = np.minimum(gross / (_QUIET * total), 1)
-        terms = gross + local * weakest + _FAINTEST * total + _UNDERFLOW / ROUNDING
-        terms[~np.isfinite(terms)] = _UNDERFLOW  # A row whose terms overflow allows nothing.
-        return self.layout.largest(self.layout.free * iterate.residual / terms)
+    def _gross(self, values: Floats) -> Floats | float:
+        return self._linear.gross(values) if self._alone else 0.0
+
+    def _strength(self, operators: Sequence[Operator]) -> Floats:
+        return sum((own.strength for own in operators), np.zeros(self.layout.components.shape))
+
+    def _allowance(
+        self, operators: Sequence[Operator], sizes: Floats, tol: float = 0.0, backward: float = 0.0
+    ) -> Allowance:
+        strength = self._strength(operators)
+        acting = np.where(strength > 0, strength, np.inf)
+        return Allowance(sizes, strength, acting, tol, backward=backward)
+
+    def _excess(self, iterate: Iterate, allowed: Floats) -> float:
+        allowed[~np.isfinite(allowed)] = UNDERFLOW  # A row whose terms overflow allows nothing.
+        return self.layout.largest(self.layout.free * iterate.residual / allowed)

@@ -28,14 +28,21 @@ _PATIENCE = 2  # of Newton's method, from a root that should be near.
 _FOLD = 1.02  # A branch that cannot be lengthened by this factor has ended.
 
 
-def is_doubtful(newton: Newton, residual: Residual, root: Iterate) -> bool:
-    """Whether the slab is too long for the growth of the solution, so `root` may be another."""
+def is_doubtful(newton: Newton, residual: Residual, root: Iterate, is_far: bool = False) -> bool:
+    """Whether the slab is too long for the growth of the solution, so `root` may be another.
+
+    `is_far` says that the Jacobians in use may be far from those at `root`.
+    """
     layout, rule = newton.scales.layout, residual.interval.rule
     change = layout.free * (root.values - residual.before)
     changes, jumps = layout.sizes(change), layout.sizes((rule.at_start @ change)[None])
-    is_felt = changes * newton.scales.weights(layout.sizes(root.values)) > _TRIFLE
-    is_rough = (is_felt & (len(change) * jumps > _RESOLVED * changes)).any()
-    return bool(from_root(layout.comm, is_rough and _grows(newton, residual, root, change)))
+    is_rough = len(change) * jumps > _RESOLVED * changes
+    if not is_rough.any():
+        return False
+    if is_far:
+        newton.linearise(residual, root.values)
+    is_rough &= changes * newton.scales.weights(layout.sizes(root.values)) > _TRIFLE
+    return bool(from_root(layout.comm, is_rough.any() and _grows(newton, residual, root, change)))
 
 
 def follow(newton: Newton, residual: Residual) -> Iterate:

@@ -5,6 +5,7 @@ M0 U_j becomes m(U_j), and B U_j becomes b(U_j), at each stage j.
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import astuple
 
 import numpy as np
 
@@ -15,8 +16,10 @@ from evodg.runtime.stats import Stopwatch
 from evodg.scheme.equations import Nonlinear, SlabEquations, Term, Trial
 from evodg.scheme.memory import MemoryTerms
 from evodg.scheme.newton.branch import follow, is_doubtful
-from evodg.scheme.newton.iteration import Diverged, Newton
+from evodg.scheme.newton.guess import tamed
+from evodg.scheme.newton.iteration import MOST_SLACK, Diverged, Newton
 from evodg.scheme.newton.residual import Iterate, Jacobians, Point, Residual
+from evodg.scheme.newton.simplified import Simplified, Tally
 from evodg.solvers.solver import SlabSolver
 from evodg.solvers.system import StageSystem
 from evodg.spatial.assembly import Assembly
@@ -38,6 +41,7 @@ class NonlinearEquations(SlabEquations):
         self._is_adaptive = is_adaptive
         self._jacobians = Jacobians(assembly, stopwatch)
         self._newton = Newton(solver, self._jacobians)
+        self._simplified = Simplified(solver, self._newton)
 
     @property
     def iterations(self) -> int:
@@ -60,21 +64,28 @@ class NonlinearEquations(SlabEquations):
         residual = Residual(assembly, self._stopwatch, interval, *slab)
         with np.errstate(all="ignore"):
             try:
-                root = self._root(residual, guess)
+                root, is_simplified = self._root(residual, guess)
             except Diverged as error:
                 raise Diverged(_advice(interval, error)) from None
+            self._simplified.record(residual, root)
             system, rhs = newton.linearised(residual, root)
         nonlinear = Nonlinear(
             root.vectors, residual.sizes(root.vectors) + newton.noise, root.residual
         )
         trial = trial._replace(system=system, rhs=rhs, stages=root.values, nonlinear=nonlinear)
         if is_solution:
-            self._watch(trial)
+            self._watch(trial, is_simplified)
         return trial
 
     def response(self, trial: Trial, change: Floats) -> Floats:
+        solver, size = self._solver, self._newton.scales.layout.largest(change)
         with self._newton.noting_factors():
-            return super().response(trial, change)
+            if not (solver.tol and solver.plan and 0 < size < np.inf):
+                return super().response(trial, change)
+            # With an old preconditioner, more than the first digits would cost as much as the slab.
+            with self._stopwatch("solve"):
+                guess = solver.correction(trial.system, change)
+                return solver.solve(trial.system, change, guess, False, slack=MOST_SLACK)
 
     def defect(self, trial: Trial) -> Floats:
         defect, interval = super().defect(trial), trial.interval
@@ -95,6 +106,7 @@ class NonlinearEquations(SlabEquations):
         return super().state() | {
             "newton/counts": np.array([newton.iterations, self._jacobians.count, newton.keeps]),
             "newton/gain": np.array(newton.gain),
+            "newton/simplified": np.array(astuple(self._simplified.tally)),
             **nest("newton/point", self._jacobians.point.state()),
             **nest("newton/factored_at", newton.factored_at.state()),
         }
@@ -117,16 +129,32 @@ class NonlinearEquations(SlabEquations):
         jacobians.renew(*latest)
         newton.iterations, jacobians.count, keeps = map(int, state["newton/counts"])
         newton.keeps, newton.gain = bool(keeps), float(state["newton/gain"])
+        self._simplified.tally = Tally(*state["newton/simplified"].tolist())
 
     def _present(self, interval: Interval) -> dict[str, Term]:
         """The terms that this problem has, and always M1."""
         names = {"M1", *self._assembly.linear, *self._assembly.nonlinear}
         return {term.name: term for term in self.terms(interval) if term.name in names}
 
-    def _root(self, residual: Residual, guess: Floats) -> Iterate:
+    def _root(self, residual: Residual, guess: Floats) -> tuple[Iterate, bool]:
+        """The accepted iterate, and whether the simplified iteration has found it."""
+        newton = self._newton
+        guess = tamed(newton.scales.layout, residual, guess)
+        near, is_accepted = self._simplified(residual, guess)
+        if near is None or not is_accepted:
+            return self._by_newton(residual, near.values if near else guess), False
+        if is_doubtful(newton, residual, near, is_far=True):
+            self._solver.sharpen(residual.interval.length)
+            return follow(newton, residual), False
+        if self._is_adaptive:  # The estimate of the error needs the slope.
+            self._jacobians.renew_at_middle(near.values, residual.interval.data_times)
+        return near, True
+
+    def _by_newton(self, residual: Residual, guess: Floats) -> Iterate:
         """By full steps from `guess`, by damped ones from U(a−), or along ever longer slabs."""
         newton, failure = self._newton, SolverError()
-        starts = self._tamed(residual, guess), np.tile(residual.before, (len(guess), 1))
+        self._solver.sharpen(residual.interval.length)
+        starts = guess, np.tile(residual.before, (len(guess), 1))
         for start, is_damped in zip(starts, (False, True), strict=True):
             try:
                 root = newton(residual, start, is_damped)
@@ -140,26 +168,18 @@ class NonlinearEquations(SlabEquations):
                 return follow(newton, residual)
         raise failure
 
-    def _tamed(self, residual: Residual, guess: Floats) -> Floats:
-        """An extrapolation, with each component's Taylor series cut where its terms grow."""
-        layout, nodes = self._newton.scales.layout, residual.interval.rule.nodes
-        powers = np.vander(nodes, increasing=True)
-        terms = np.linalg.solve(powers, guess - residual.before)
-        sizes = np.array([layout.sizes(term[None]) for term in terms])
-        is_kept = np.ones_like(sizes, dtype=bool)
-        # At a crest or an inflection one term is small, so each is held against two.
-        for k in range(2, len(sizes)):
-            is_kept[k] = is_kept[k - 1] & (sizes[k] <= np.maximum(sizes[k - 1], sizes[k - 2]))
-        return guess - powers @ (terms * ~is_kept[:, layout.fields.component])
+    def _watch(self, trial: Trial, is_simplified: bool) -> None:
+        """Let the solver estimate what rounding does to the accepted stages.
 
-    def _watch(self, trial: Trial) -> None:
-        """Let the solver estimate what rounding does to the accepted stages."""
+        After the simplified iteration, the system of its preconditioner stands for the slab's.
+        """
+        slab = None if is_simplified else (trial.system, trial.rhs)
         past = [
             (matrix, history) for matrix, history in trial.past if matrix in trial.system.matrices
         ]
         with self._stopwatch("solve"), self._newton.noting_factors():
             try:
-                self._solver.watch(trial.system, trial.rhs, trial.stages, past)
+                self._solver.watch(trial.stages, past, slab)
             except SolverError:  # Its preconditioner is too old to tell.
                 self._solver.solve(trial.system, trial.rhs, trial.stages, past=past)
 

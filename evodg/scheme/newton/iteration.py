@@ -20,7 +20,7 @@ from evodg.solvers.system import StageSystem
 
 _ITERATIONS = 300  # Four are usual. A sharp front takes one for each cell that it crosses.
 _FORCING = 1e-4, 3e-2  # A step's equations are solved to about the share that it can gain,
-_MOST_SLACK = 1e10  # and to five digits of their terms at least.
+MOST_SLACK = 1e10  # and to five digits of their terms at least.
 # New Jacobians, with the iterations that follow, cost about so many iterations. In a small problem
 # they bring new factors too.
 _RENEWAL, _RENEWAL_IF_SMALL = 2, 5
@@ -64,7 +64,7 @@ class Newton:
             raise Diverged("its residual is not finite for the values that it starts from")
         keeps, self.keeps = self.keeps and not is_damped, False
         renewals = self.jacobians.count
-        self._linearise(residual, None if keeps else iterate.values)
+        self.linearise(residual, None if keeps else iterate.values)
         price = _RENEWAL if self._layout.size > SMALL else _RENEWAL_IF_SMALL
         is_current, was_exact = not keeps, False
         errors: list[float] = []  # the backward error of each iterate
@@ -74,7 +74,7 @@ class Newton:
             weights = self.scales.weights(self._layout.sizes(iterate.values))
             lengths = [float((weights * move).max()) for move in moves]
             rate = min(error / errors[-1], 1.0) if count and errors[-1] else 1.0
-            is_placed = self._is_placed(residual, iterate)
+            is_placed = self.is_placed(residual, iterate)
             distance = _next_length(lengths, rate) / _SETTLED
             has_stalled = count > 1 and 2 * lengths[-1] > lengths[-2]
             may_end = is_placed and (error == 0 or distance <= 1 or has_stalled)
@@ -83,7 +83,7 @@ class Newton:
             is_hard = count >= _PATIENCE  # From then on each step is exact, lest they cycle.
             is_slow = is_hard or (count and max(error / ROUNDING, distance) * rate**price > 1)
             if not is_current and (is_damped or is_slow or (may_end and error <= ROUNDING)):
-                self._linearise(residual, iterate.values)
+                self.linearise(residual, iterate.values)
                 is_current, error = True, self.scales.backward_errors(iterate)[0]
             if is_current and may_end and error <= ROUNDING:
                 break
@@ -107,6 +107,10 @@ class Newton:
         self.keeps = count <= _QUICK or (keeps and self.jacobians.count == renewals)
         return iterate
 
+    def forget(self) -> None:
+        """Another iteration takes a slab, and leaves the Jacobians anywhere."""
+        self.keeps, self.noise = False, 0.0
+
     def linearised(self, residual: Residual, iterate: Iterate) -> tuple[StageSystem, Floats]:
         """The Jacobian in use, and the right-hand side for which `iterate` has its residual."""
         system = self.jacobians.system(residual.terms, residual.linear)
@@ -122,12 +126,12 @@ class Newton:
             if self._solver.factorisations != before:
                 self.factored_at = self.jacobians.point
 
-    def _linearise(self, residual: Residual, values: Floats | None) -> None:
+    def linearise(self, residual: Residual, values: Floats | None) -> None:
         if values is not None:
             self.jacobians.renew(values, residual.interval.data_times)
         self.scales.update(residual)
 
-    def _is_placed(self, residual: Residual, iterate: Iterate) -> bool:
+    def is_placed(self, residual: Residual, iterate: Iterate) -> bool:
         """Whether it has the boundary values.
 
         Imposed on a guess, they would leave a steep layer. The first step spreads their change.
@@ -140,11 +144,11 @@ class Newton:
         self, residual: Residual, iterate: Iterate, error: float, forcing: float, is_damped: bool
     ) -> Iterate:
         self.iterations += 1
-        slack = min(max(forcing * error / ROUNDING, 1.0), _MOST_SLACK)
+        slack = min(max(forcing * error / ROUNDING, 1.0), MOST_SLACK)
         try:
             target = self._target(residual, iterate, slack)
         except SolverError:
-            self._linearise(residual, self.jacobians.shaken(iterate.values, _SHAKE, unit=1.0))
+            self.linearise(residual, self.jacobians.shaken(iterate.values, _SHAKE, unit=1.0))
             return self._stretched(residual, iterate, self._target(residual, iterate, slack))
         trials = _along(residual, iterate, target, _HALVES)
         if not is_damped or error <= ROUNDING:
@@ -166,7 +170,7 @@ class Newton:
     def _stretched(self, residual: Residual, iterate: Iterate, target: Floats) -> Iterate:
         """A Jacobian that was made up gives a direction. Go as far as the residual stays tame."""
         rows = self.scales.rows(self._layout.sizes(self.jacobians.point.values))
-        limit = 2 * self._length(iterate, rows) if self._is_placed(residual, iterate) else math.inf
+        limit = 2 * self._length(iterate, rows) if self.is_placed(residual, iterate) else math.inf
 
         def is_tame(trial: Iterate) -> bool:
             return self._length(trial, rows) <= limit

@@ -105,14 +105,22 @@ class Jacobians:
         if not anywhere(self._assembly.comm, not all(map(np.array_equal, point, self.point))):
             return
         self.point, self.count = point, self.count + 1
+        is_one = (times == times[0]).all()  # All stages then share one matrix.
+        is_one = is_one and not anywhere(self._assembly.comm, (values != values[0]).any())
         with self._stopwatch("assembly"):
             for name, form in self._assembly.nonlinear.items():
                 self.matrices[name] = []
-                for stage, t in enumerate(times):
+                for stage, t in enumerate(times[:1] if is_one else times):
                     matrix, is_finite = form.jacobian(values[stage], t, stage)
                     if not is_finite:
                         matrix, _ = form.jacobian(self.shaken(values, _NUDGE)[stage], t, stage)
                     self.matrices[name].append(matrix)
+                self.matrices[name] *= len(times) if is_one else 1
+
+    def renew_at_middle(self, values: Floats, times: Floats) -> None:
+        """Let the Jacobian at the middle stage stand for all. Collective."""
+        middle = [len(times) // 2] * len(times)
+        self.renew(values[middle], times[middle])
 
     def shaken(self, values: Floats, share: float, unit: float = 0.0) -> Floats:
         """`values`, raised at random by up to this share of each field's size, or of `unit`."""

@@ -21,6 +21,7 @@ class Plan:
     is_direct: bool = True
     basis: Basis | None = None  # With one, the preconditioner is that of a real matrix,
     lead: float = 1.0  # which is built ahead of the drift by this factor.
+    is_single: bool = False  # One real matrix stands for all stages.
 
     @property
     def share(self) -> float:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -36,6 +37,7 @@ _DIRECT, _ILU, _MULTIGRID = (40, 200), (120, 5000), (100, 600)
 # dissection it is c N^p with this (c, p) in each dimension, and at least the equilibration's share.
 _FACTORS_PRICE = {1: (0.0, 0.0), 2: (0.3, 1 / 2), 3: (0.07, 2 / 3)}
 _LEAST_PRICE, _ITERATIVE_PRICE = 30.0, 60.0
+_SINGLE = 0.5  # One real matrix for all stages has this share of the price.
 
 
 def plans(operator: Operator, request: Request, structure: Structure) -> list[Plan]:
@@ -69,7 +71,11 @@ def plans(operator: Operator, request: Request, structure: Structure) -> list[Pl
     is_cheap = request.is_load_moving or (dimension < 3 if plain[0].is_direct else bool(ilu))
     is_cheap &= not request.is_drifting
     pays = size > SMALL and dimension > 1 and not (structure.is_wave or is_cheap)
-    if operator.system.varying or not (pays or method == "reduced"):
+    if not (pays or method == "reduced"):
+        return plain
+    if operator.system.carriers and plain[0].is_direct:  # Newton's Jacobians fit no basis.
+        return [*map(_single, _factors(layout, _DIRECT[0])), *plain]
+    if operator.system.varying:
         return plain
     is_mixed = len(layout.fields.spaces) > 1
     if size <= room and (is_mixed or size < _MULTIGRID_FROM[dimension][is_solid]):
@@ -94,6 +100,12 @@ def _factors(layout: Layout, iterations: int) -> list[Plan]:
     parallel = Plan("decoupled", "MUMPS's factors", partial(Decoupled, mumps), price, iterations)
     is_modest = layout.comm.size == 1 and layout.size <= _SERIAL_UP_TO[layout.dimension]
     return [serial, parallel] if is_modest else [parallel]
+
+
+def _single(plan: Plan) -> Plan:
+    about, price = f"{plan.description} of one real matrix", _SINGLE * plan.price
+    build = partial(plan.build, is_single=True)  # type: ignore[call-arg]
+    return replace(plan, description=about, build=build, price=price, is_single=True)
 
 
 def _ilu(iterations: int) -> Plan:

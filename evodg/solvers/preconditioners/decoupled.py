@@ -25,10 +25,17 @@ class Decoupled:
     """With factors it is exact for two couplings, such as the derivative and the identity.
 
     Of further couplings it neglects what lies below the blocks. Matrices that vary from stage to
-    stage are replaced by their mean.
+    stage are replaced by their mean. `is_single` puts one real matrix in place of all the blocks,
+    which is far cheaper to build and gains about a digit in each iteration.
     """
 
-    def __init__(self, method: SpatialMethod, scales: Equilibration, lifetime: Lifetime) -> None:
+    def __init__(
+        self,
+        method: SpatialMethod,
+        scales: Equilibration,
+        lifetime: Lifetime,
+        is_single: bool = False,
+    ) -> None:
         operator, layout = scales.operator, scales.layout
         stages, identity = operator.stages, np.eye(operator.stages)
         couplings = scales.couplings.copy()
@@ -41,15 +48,16 @@ class Decoupled:
         main, partner = couplings[np.argmax(ties)], _partner(couplings, shares, ties)
         # LAPACK may order and sign the basis differently on another processor.
         partner = from_root(layout.comm, partner)
-        pencil = _stage_basis(np.linalg.solve(partner, main))
+        ratio = np.linalg.solve(partner, main)
+        pencil = (linalg.schur(ratio)[1], np.ones(stages)) if is_single else _stage_basis(ratio)
         basis, widths = (from_root(layout.comm, part) for part in pencil)
         self._blocks = [slice(i, i + int(width)) for i, width in enumerate(widths) if width]
         inverse = np.linalg.inv(partner @ basis)
         forms = inverse @ couplings @ basis
-        self._solvers = [
-            method(scales, scales.combination(_as_numbers(forms[:, block, block])), lifetime)
-            for block in self._blocks
-        ]
+        numbers = [_as_numbers(forms[:, block, block]) for block in self._blocks]
+        numbers = [np.mean(numbers, axis=0)] if is_single else numbers
+        self._solvers = [method(scales, scales.combination(own), lifetime) for own in numbers]
+        self._solvers *= stages if is_single else 1
         starts = np.maximum.accumulate(np.arange(stages) * (widths > 0))
         is_above = np.arange(stages)[:, None] < starts
         above = np.linalg.norm(forms * is_above, axis=(1, 2))

@@ -8,7 +8,7 @@ import numpy as np
 from evodg.errors import SolverError
 from evodg.runtime.arrays import Floats
 from evodg.runtime.parallel import anywhere, from_root, reduced
-from evodg.solvers.acceptance import EPSILON, measure
+from evodg.solvers.acceptance import ADDING, BACKWARD, EPSILON, measure
 from evodg.solvers.choice.plan import Plan
 from evodg.solvers.iteration import Iteration
 from evodg.solvers.lifetime import Lifetime
@@ -19,9 +19,7 @@ from evodg.solvers.system import NotConverged, Operator
 
 _UNPAID = "the solutions do not stay in a small space"
 _UNREACHED = "a basis does not reach the solution's faint regions"
-_BACKWARD = 0.1  # The share of `tol` by which it may perturb a row. Sums over a basis round more.
 _ROUGHEST = 0.03  # The accuracy of estimates, whose digits would fill the basis with noise.
-_ADDING = 20  # Errors add up, so after so many slabs each has an ever smaller share of `tol`.
 _NOISE, _DRAWS = 5, 2  # An error of up to this multiple of so many samples of rounding is rounding.
 _CAUTION = 5  # The true error was up to this multiple of the measured one.
 _GAIN = 0.8  # A step that leaves more of the least error so far has stalled,
@@ -74,8 +72,8 @@ class ReducedIteration:
 
     def _iterate(self, rhs: Floats, values: Floats, tol: float, budget: int) -> None:
         operator, basis, layout = self._operator, self._basis, self._layout
-        backward = _BACKWARD * tol
-        share = 1 if tol == _ROUGHEST else min(_ADDING / basis.slabs, 1)
+        backward = BACKWARD * tol  # Sums over a basis round more than a product does.
+        share = 1 if tol == _ROUGHEST else min(ADDING / basis.slabs, 1)
         allowed = np.full(len(layout.fields.spaces), share * tol)
         residual = rhs - operator(values) if anywhere(layout.comm, values.any()) else rhs
         new, least, stalls = None, math.inf, 0
