@@ -77,7 +77,7 @@ def _taken_up(newton: Newton, residual: Residual, start: Floats) -> tuple[float,
         with suppress(SolverError):
             if not is_doubtful(newton, slab, root := newton(slab, start, patience=_PATIENCE)):
                 return share, root
-    return _SHARES[-1], newton(residual.shortened(_SHARES[-1]), start, is_damped=True)
+    return _SHARES[-1], newton(residual.shortened(_SHARES[-1]), start, is_damped=True, is_last=True)
 
 
 def _grows(newton: Newton, residual: Residual, root: Iterate, change: Floats) -> bool:

@@ -129,7 +129,7 @@ class NonlinearEquations(SlabEquations):
         jacobians.renew(*latest)
         newton.iterations, jacobians.count, keeps = map(int, state["newton/counts"])
         newton.keeps, newton.gain = bool(keeps), float(state["newton/gain"])
-        self._simplified.tally = Tally(*state["newton/simplified"].tolist())
+        self._simplified.tally = Tally(*map(float, state.get("newton/simplified", ())))
 
     def _present(self, interval: Interval) -> dict[str, Term]:
         """The terms that this problem has, and always M1."""
@@ -155,15 +155,16 @@ class NonlinearEquations(SlabEquations):
         newton, failure = self._newton, SolverError()
         self._solver.sharpen(residual.interval.length)
         starts = guess, np.tile(residual.before, (len(guess), 1))
+        is_static = not any(term.order for term in residual.terms.values())
         for start, is_damped in zip(starts, (False, True), strict=True):
             try:
-                root = newton(residual, start, is_damped)
+                root = newton(residual, start, is_damped, is_last=is_damped and is_static)
             except SolverError as error:
                 failure = error
                 continue
             return follow(newton, residual) if is_doubtful(newton, residual, root) else root
         # Adaptive steps have a cheaper cure, which is a shorter step.
-        if not self._is_adaptive and any(term.order for term in residual.terms.values()):
+        if not (self._is_adaptive or is_static):
             with suppress(SolverError):
                 return follow(newton, residual)
         raise failure

@@ -1,4 +1,9 @@
-"""Newton's method for one slab. The slab solver finds each step, and only roughly at first."""
+"""Newton's method for one slab. The slab solver finds each step, and only roughly at first.
+
+PETSc's SNES judges by the norms of whole vectors. Beside a penalty of 1e14 it reports convergence
+with an error of 11 %, and of 1 % at rtol = 1e-14. With its test, its line search and its linear
+solver replaced, it would only lend a loop.
+"""
 
 import math
 from collections import deque
@@ -30,6 +35,7 @@ _SETTLED = 1e-11  # The error that may lie hidden under the rounding of stiff ro
 _PATIENCE, _PROGRESS = 6, 0.7  # So many steps must gain this factor on as many before them.
 _CREEP = 0.999  # Or their longest must be shorter by this one, which steps in a cycle are not.
 _HALVES = 0.5 ** np.arange(40)  # of a damped step. An exponential may ask for all of them.
+_PINNED = 0.1, 1e-3  # Shares that fall below these are hopeless: for full steps, and for damped.
 _DESCENT = 1e-4  # Armijo's share of the decrease that the slope promises.
 _SHAKE = 1e-2  # A singular Jacobian is replaced by that at values which are this far off.
 _STRETCHES = 4.0 ** np.arange(60)  # The step from that one may be too long or short by as much.
@@ -53,11 +59,17 @@ class Newton:
         self._solver, self._layout = solver, self.scales.layout
 
     def __call__(
-        self, residual: Residual, guess: Floats, is_damped: bool = False, patience: int = _PATIENCE
+        self,
+        residual: Residual,
+        guess: Floats,
+        is_damped: bool = False,
+        patience: int = _PATIENCE,
+        is_last: bool = False,
     ) -> Iterate:
         """An iterate whose residual is rounding. Steps that are not damped may raise it on the way.
 
-        The lengths of the steps may ask for more iterations, but never for fewer.
+        The lengths of the steps may ask for more iterations, but never for fewer. Unless it
+        `is_last` among the caller's attempts, it gives up as soon as its steps are pinned.
         """
         iterate, self.noise = residual(guess), 0.0
         if iterate is None:
@@ -69,6 +81,7 @@ class Newton:
         is_current, was_exact = not keeps, False
         errors: list[float] = []  # the backward error of each iterate
         moves: list[Floats] = []  # how far each step has moved each component
+        shares: list[float] = []  # of each step that was taken
         for count in range(_ITERATIONS):
             error, error_alone = self.scales.backward_errors(iterate)
             weights = self.scales.weights(self._layout.sizes(iterate.values))
@@ -99,7 +112,12 @@ class Newton:
             gain = (rate * lengths[-1] if is_current else rate) if count else self.gain
             self.gain = rate if count == 1 else self.gain
             forcing = 0.0 if is_hard else float(np.clip(gain, *_FORCING))
-            following = self._step(residual, iterate, error, forcing, is_damped and is_placed)
+            share, following = self._step(
+                residual, iterate, error, forcing, is_damped and is_placed
+            )
+            shares.append(share)
+            if not is_last and _is_pinned(shares, _PINNED[is_damped]):
+                raise _stuck(error)
             moves.append(self._layout.sizes(following.values - iterate.values))
             iterate, was_exact, is_current = following, is_current, False
         else:
@@ -142,22 +160,23 @@ class Newton:
 
     def _step(
         self, residual: Residual, iterate: Iterate, error: float, forcing: float, is_damped: bool
-    ) -> Iterate:
+    ) -> tuple[float, Iterate]:
+        """The share of Newton's step that is taken, and where that leads."""
         self.iterations += 1
         slack = min(max(forcing * error / ROUNDING, 1.0), MOST_SLACK)
         try:
             target = self._target(residual, iterate, slack)
         except SolverError:
             self.linearise(residual, self.jacobians.shaken(iterate.values, _SHAKE, unit=1.0))
-            return self._stretched(residual, iterate, self._target(residual, iterate, slack))
+            return 1.0, self._stretched(residual, iterate, self._target(residual, iterate, slack))
         trials = _along(residual, iterate, target, _HALVES)
         if not is_damped or error <= ROUNDING:
-            return _first(trial for _, trial in trials)
+            return _first(trials)
         rows = self.scales.rows(self._layout.sizes(np.vstack([iterate.values, target])))
         start = self._length(iterate, rows)
         for share, trial in trials:
             if self._length(trial, rows) <= (1 - _DESCENT * share) * start:
-                return trial
+                return share, trial
         raise _stuck(error)
 
     def _target(self, residual: Residual, iterate: Iterate, slack: float) -> Floats:
@@ -179,7 +198,7 @@ class Newton:
         if furthest := deque(takewhile(is_tame, (trial for _, trial in longer)), maxlen=1):
             return furthest[0]
         shorter = _along(residual, iterate, target, 1 / _STRETCHES)
-        return _first(trial for _, trial in shorter if is_tame(trial))
+        return _first(pair for pair in shorter if is_tame(pair[1]))[1]
 
     def _length(self, iterate: Iterate, rows: Floats) -> float:
         scaled = self._layout.free * iterate.residual / rows
@@ -196,7 +215,7 @@ def _along(
             yield share, trial
 
 
-def _first(trials: Iterator[Iterate]) -> Iterate:
+def _first(trials: Iterator[tuple[float, Iterate]]) -> tuple[float, Iterate]:
     if (trial := next(trials, None)) is None:
         raise Diverged("its residual is not finite, however short Newton's step is")
     return trial
@@ -212,6 +231,11 @@ def _next_length(lengths: list[float], rate: float) -> float:
 def _is_hopeless(values: list[float], patience: int) -> bool:
     recent, earlier = values[-patience:], values[-2 * patience : -patience]
     return len(earlier) == patience and not min(recent) < _PROGRESS * min(earlier)
+
+
+def _is_pinned(shares: list[float], limit: float) -> bool:
+    """Whether ever smaller shares of the steps only lead to a fold, or to the edge of a form."""
+    return len(shares) > 2 and shares[-3] > shares[-2] > shares[-1] < limit
 
 
 def _wanders(lengths: list[float], patience: int) -> bool:

@@ -14,6 +14,7 @@ from ufl import dx
 import evodg
 from evodg import Adaptive, Dirichlet, Memory, kernels
 from evodg.errors import SolverError
+from evodg.spatial.nonlinear import NonlinearForm
 
 rod, point = Rod(16), Rod()
 x = rod.space.tabulate_dof_coordinates()[:, 0]
@@ -201,6 +202,21 @@ def test_a_trial_that_is_not_finite_is_rejected_without_a_trace():
     adaptive = evodg.solve(problem, Adaptive(20, tol=3e-2), q=2)
     assert adaptive.stats.rejected_steps
     assert adaptive.final.x.array == pytest.approx(final(problem, adaptive.times, q=2), rel=1e-8)
+
+
+def test_a_step_that_leaves_the_range_of_a_form_fails_quickly(monkeypatch):
+    calls, assemble = [], NonlinearForm.__call__
+    monkeypatch.setattr(NonlinearForm, "__call__", lambda *a: calls.append(1) or assemble(*a))
+    sink = point.switch(0, 0, 0) - point.constant(30) * point.U**1.5 * point.p * dx
+    with pytest.raises(SolverError, match="its residual"):
+        final(point.problem(memory=point.caputo(0.9), F=sink, initial=1), [0, 1], q=1)
+    assert len(calls) < 400
+
+
+def test_whole_powers_keep_their_values():
+    form = (point.U**7 - (1 + point.U) ** -2.0) * point.p * dx
+    problem = point.problem(M1=form, F=point.switch(0, 0, 2**7 - 1 / 9), initial=1)
+    assert final(problem, [0, 1], q=0) == pytest.approx(2, rel=1e-14)
 
 
 def test_jacobians_are_kept_while_they_serve():

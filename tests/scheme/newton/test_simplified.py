@@ -1,0 +1,110 @@
+"""The iteration of large slabs, which stops at tol. solver="reduced" gives it to small ones too."""
+
+import logging
+
+import numpy as np
+import pytest
+import ufl
+from nonlinear_problems import PLACES, Rod
+from scipy.optimize import brentq
+from ufl import dx
+
+import evodg
+from evodg import Adaptive, Dirichlet
+from evodg.errors import SolverError
+
+point, rod, large = Rod(), Rod(16), Rod(5100)
+
+
+def stages(solution):
+    return np.array([slab.stages for slab in solution.slabs])
+
+
+@pytest.mark.parametrize("place", PLACES)
+def test_it_meets_newtons_method_to_tol_with_few_jacobians(place):
+    problem, times = rod.manufactured(place)[0], evodg.graded(0.3, 5, 1.5)
+    exact = evodg.solve(problem, times, keep="all")
+    found = evodg.solve(problem, times, keep="all", solver="reduced", tol=1e-8)
+    assert stages(found) == pytest.approx(stages(exact), rel=1e-8)
+    assert found.stats.jacobians <= 4
+
+
+@pytest.mark.parametrize("unit", [1e-60, 1.0, 1e60])
+def test_a_large_run_needs_one_jacobian_and_ever_fewer_steps(unit):
+    """u′ = −u³ at each point, beside a little diffusion, which does nothing to a constant."""
+    operator = large.cubic(third=unit**-2) + large.stiffness(1e-6)
+    problem = large.problem(M0=large.mass(), M1=operator, initial=unit)
+    loose, tight = (evodg.solve(problem, np.linspace(0, 0.2, 5), q=3, tol=t) for t in (1e-7, 1e-11))
+    assert loose.final.x.array / unit == pytest.approx(1.4**-0.5, rel=1e-7)
+    assert tight.final.x.array / unit == pytest.approx(1.4**-0.5, rel=1e-10)
+    assert loose.stats.newton_iterations < tight.stats.newton_iterations <= 20
+    assert tight.stats.jacobians == tight.stats.factorisations == 1
+
+
+def test_an_old_preconditioner_hides_no_error_under_a_stiffness():
+    """A clamp lets go. The residual is then 1e-9 of the terms, and each step is below rounding."""
+    clamp = ufl.conditional(rod.time < 1, 1e20, 0) * ufl.sinh(rod.U - 1) * rod.p * dx
+    problem = rod.problem(
+        M0=rod.mass(),
+        M1=clamp,
+        A=rod.stiffness(1e4),
+        F=rod.switch(1, 0, 0.01),
+        time=rod.time,
+        initial=1,
+    )
+    final = evodg.solve(problem, np.linspace(0, 2, 5), q=1, tol=1e-7, solver="reduced").final
+    assert final.x.array == pytest.approx(1.01, rel=1e-7)
+
+
+def test_rows_without_a_linear_term_or_a_load():
+    """−(u² u′)′ = 0 has u³ linear in x, and P1 is exact at the nodes."""
+    ends = Dirichlet(rod.space, value=1 + rod.time * rod.x)
+    problem = rod.problem(M1=rod.cubic(flux=1), bcs=ends, time=rod.time, initial=1)
+    solution = evodg.solve(problem, np.linspace(0, 0.2, 5), q=1, solver="reduced")
+    x = rod.space.tabulate_dof_coordinates()[:, 0]
+    assert solution.final.x.array == pytest.approx(np.cbrt(1 + (1.2**3 - 1) * x), rel=1e-10)
+    assert solution.stats.jacobians <= 6
+
+
+@pytest.mark.parametrize("q", [0, 2])
+def test_a_blow_up_is_never_stepped_over(q):
+    problem = point.problem(M0=point.mass(), M1=point.cubic(second=-1), initial=1)
+    with pytest.raises(SolverError, match="blows up"):
+        evodg.solve(problem, [0, 0.15, 4], q=q, solver="reduced")
+
+
+def test_a_long_step_finds_the_root_that_short_ones_lead_to():
+    problem = point.problem(M0=point.mass(), M1=point.cubic(-1, 0, 1), initial=0.1)
+    wanted = brentq(lambda u: u - 0.1 - 5 * (u - u**3), 0.1, 1)
+    final = evodg.solve(problem, [0, 5], q=0, solver="reduced").final
+    assert final.x.array == pytest.approx(wanted, rel=1e-10)
+
+
+def test_adaptive_steps_meet_their_tolerance():
+    problem = rod.problem(M0=rod.mass(), M1=rod.cubic(third=1), initial=1)
+    for slab in evodg.march(problem, Adaptive(10, 1e-4), q=3, solver="reduced"):
+        assert slab.values(slab.start) == pytest.approx((1 + 2 * slab.start) ** -0.5, abs=1e-4)
+    assert slab.index + 1 == pytest.approx(
+        evodg.solve(problem, Adaptive(10, 1e-4), q=3).stats.steps, abs=1
+    )
+
+
+def test_an_ill_conditioned_problem_says_so(caplog):
+    form = rod.stiffness() + rod.cubic(first=1e-9, third=1e-10)
+    problem = rod.problem(M1=form, F=rod.switch(0, 0, 1e-9), initial=1)
+    with caplog.at_level(logging.WARNING):
+        evodg.solve(problem, [0, 1], solver="reduced")
+    assert "ill-conditioned" in caplog.text
+
+
+def test_a_resumed_run_repeats_the_unbroken_one(tmp_path):
+    problem, times = rod.manufactured("M1")[0], np.linspace(0, 1, 9)
+    unbroken = evodg.solve(problem, times, solver="reduced")
+    options = {"solver": "reduced", "checkpoint": tmp_path / "run.ckpt", "checkpoint_every": 4}
+    for slab in evodg.march(problem, times, **options):
+        if slab.index == 5:
+            break
+    resumed = evodg.solve(problem, times, **options)
+    assert resumed.stats.resumed_at
+    assert resumed.final.x.array == pytest.approx(unbroken.final.x.array, rel=1e-14)
+    assert resumed.stats.newton_iterations == unbroken.stats.newton_iterations
