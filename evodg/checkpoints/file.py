@@ -13,6 +13,7 @@ import secrets
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -46,6 +47,28 @@ class Entry(NamedTuple):
             return cls(values[0].dtype.str, (len(values), *values[0].shape), values)
         array = np.asarray(values)
         return cls(array.dtype.str, array.shape, [array])
+
+
+class Checksums:
+    """The CRC-32 of each block of a stream of bytes."""
+
+    def __init__(self) -> None:
+        self.values: list[int] = []
+        self._room = 0
+
+    def add(self, *pieces: memoryview) -> None:
+        for left in pieces:
+            while left:
+                if not self._room:
+                    self.values.append(0)
+                    self._room = BLOCK
+                head, left = left[: self._room], left[self._room :]
+                self.values[-1] = zlib.crc32(head, self.values[-1])
+                self._room -= len(head)
+
+
+def bytes_of(array: np.ndarray) -> memoryview:
+    return np.ascontiguousarray(array).reshape(-1).view(np.uint8).data
 
 
 def size_in_bytes(dtype: str, shape: Sequence[int]) -> int:
@@ -164,22 +187,17 @@ class CheckpointFile:
 
 
 def _write_part(path: Path, offset: int, entries: Mapping[str, Entry]) -> list[int]:
-    """Returns the CRC-32 of each block."""
-    checksums, room = [], 0
-    with path.open("r+b") as file:
+    """Returns the checksums, which take about as long as a fast disk, and are made meanwhile."""
+    pieces = [bytes_of(piece) for entry in entries.values() for piece in entry.pieces]
+    checksums = Checksums()
+    with ThreadPoolExecutor(1) as helper, path.open("r+b") as file:
+        summing = helper.submit(checksums.add, *pieces)
         file.seek(offset)
-        for piece in (piece for entry in entries.values() for piece in entry.pieces):
-            left = np.ascontiguousarray(piece).reshape(-1).view(np.uint8).data
-            while left:
-                if not room:
-                    checksums.append(0)
-                    room = BLOCK
-                head, left = left[:room], left[room:]
-                checksums[-1], room = zlib.crc32(head, checksums[-1]), room - len(head)
-                file.write(head)
+        file.writelines(pieces)
         file.flush()
         os.fsync(file.fileno())
-    return checksums
+    summing.result()
+    return checksums.values
 
 
 def _append_manifest(path: Path, offset: int, manifest: dict[str, Any]) -> None:

@@ -4,11 +4,12 @@ import io
 import math
 import zlib
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 
-from evodg.checkpoints.file import BLOCK, CheckpointFile, size_in_bytes
+from evodg.checkpoints.file import BLOCK, CheckpointFile, Checksums, bytes_of, size_in_bytes
 from evodg.runtime.exchange import even_share
 
 
@@ -23,16 +24,25 @@ class Parts:
     def __init__(self, file: CheckpointFile, parts: Sequence[dict[str, Any]]) -> None:
         self.file, self.comm, self.count = file, file.comm, len(parts)
         self._parts = parts
+        self._own: dict[str, np.ndarray] = {}
         with file.reading():
             self._stream = io.FileIO(file.location)
         try:
             with file.reading():
-                self._check()
+                if self.count == self.comm.size:
+                    self._load_own()
+                else:
+                    self._check_share()
         except BaseException:
             self.close()
             raise
 
+    def forget_own(self) -> None:
+        """Free this rank's part, which was read in the hope that the partition is the same."""
+        self._own.clear()
+
     def close(self) -> None:
+        self.forget_own()
         self._stream.close()
 
     def shapes(self, part: int) -> dict[str, tuple[int, ...]]:
@@ -40,9 +50,11 @@ class Parts:
 
     def of_part(self, part: int, name: str) -> np.ndarray:
         """One whole array. It does not communicate, so it belongs inside `file.reading()`."""
+        if part == self.comm.rank and name in self._own:
+            return self._own[name]
         dtype, shape, offset = self._find(part, name)
         flat = np.empty(math.prod(shape), dtype)
-        self._fill(flat, offset)
+        self._fill(bytes_of(flat), offset)
         return flat.reshape(shape)
 
     def share(self, name: str) -> range:
@@ -63,7 +75,7 @@ class Parts:
                 low, high = max(begin, share.start), min(begin + width, share.stop)
                 for row, own in zip(rows, values, strict=True):
                     place = offset + (row * width + low - begin) * values.itemsize
-                    self._fill(own[low - share.start : high - share.start], place)
+                    self._fill(bytes_of(own[low - share.start : high - share.start]), place)
         return values.T
 
     def _ends(self, name: str) -> np.ndarray:
@@ -78,22 +90,35 @@ class Parts:
             offset += size_in_bytes(dtype, shape)
         raise KeyError(name)
 
-    def _check(self) -> None:
+    def _load_own(self) -> None:
+        """Read this rank's part, and check it meanwhile."""
+        part, checksums = self.comm.rank, Checksums()
+        with ThreadPoolExecutor(1) as helper:
+            for name in self._parts[part]["arrays"]:
+                dtype, shape, offset = self._find(part, name)
+                content = bytes_of(flat := np.empty(math.prod(shape), dtype))
+                for first in range(0, len(content), BLOCK):
+                    self._fill(block := content[first : first + BLOCK], offset + first)
+                    helper.submit(checksums.add, block)
+                self._own[name] = flat.reshape(shape)
+        if checksums.values != self._parts[part]["checksums"]:
+            raise ValueError(f"part {part} fails its checksums")
+
+    def _check_share(self) -> None:
         counts = [len(part["checksums"]) for part in self._parts]
         share, first = even_share(self.comm, sum(counts)), 0
-        buffer = np.empty(BLOCK, np.uint8)
+        buffer = memoryview(bytearray(BLOCK))
         for part, count in zip(self._parts, counts, strict=True):
             if blocks := range(max(share.start - first, 0), min(share.stop - first, count)):
                 size = sum(size_in_bytes(*array) for array in part["arrays"].values())
             for block in blocks:
                 content = buffer[: size - block * BLOCK]
                 self._fill(content, offset := part["offset"] + block * BLOCK)
-                if zlib.crc32(content.data) != part["checksums"][block]:
+                if zlib.crc32(content) != part["checksums"][block]:
                     raise ValueError(f"the block at byte {offset} fails its checksum")
             first += count
 
-    def _fill(self, flat: np.ndarray, offset: int) -> None:
-        left = flat.view(np.uint8).data
+    def _fill(self, left: memoryview, offset: int) -> None:
         self._stream.seek(offset)
         while left:
             if not (count := self._stream.readinto(left)):

@@ -88,6 +88,7 @@ class SavedState:
                     for name in names
                 }
         else:
+            self._parts.forget_own()
             self._check_alike(prefix)
             state = {
                 name: self._moved(name, numbering) if name in self._kinds else self._plain(name)

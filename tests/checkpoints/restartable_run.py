@@ -1,12 +1,14 @@
 """A run with checkpoint, output and probes in the working folder, which can kill itself.
 
-Arguments: a signal's name, then the call to die in ("none", "step", "checkpoint", "rename" or
-"output") and how many such calls to survive.
+Arguments: a signal's name or "ENOSPC", the kind of call to fail in, how many such calls to
+survive, and the rank that fails. Without them it runs to its end.
 """
 
+import errno
 import os
 import signal
 import sys
+import zipfile
 import zlib
 
 from mpi4py import MPI
@@ -17,23 +19,27 @@ from small_problems import Wave
 import evodg
 from evodg.scheme.memory import MemoryTerms
 
-name, place, calls = sys.argv[1], sys.argv[2], [int(sys.argv[3])]
 PLACES = {
     "step": (MemoryTerms, "accept"),
-    "checkpoint": (zlib, "crc32"),
+    "part": (zlib, "crc32"),
+    "sync": (os, "fsync"),
+    "manifest": (zipfile.ZipFile, "close"),
     "rename": (os, "replace"),
     "output": (os, "pwrite"),
 }
-if place in PLACES and MPI.COMM_WORLD.rank == (MPI.COMM_WORLD.size - 1 if place == "step" else 0):
-    original = getattr(*PLACES[place])
+if len(sys.argv) > 1 and MPI.COMM_WORLD.rank == int(sys.argv[4]):
+    name, place, calls = sys.argv[1], PLACES[sys.argv[2]], [int(sys.argv[3])]
+    original = getattr(*place)
 
-    def dying(*arguments, **options):
+    def failing(*arguments, **options):
         calls[0] -= 1
+        if calls[0] == -1 and name == "ENOSPC":
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
         if calls[0] == -1:
             os.kill(os.getpid(), getattr(signal, name))
         return original(*arguments, **options)
 
-    setattr(*PLACES[place], dying)
+    setattr(*place, failing)
 
 solution = evodg.solve(
     Wave(cells=8, comm=MPI.COMM_WORLD).problem(),

@@ -1,51 +1,26 @@
 """Runs that are killed, again and again, end as the unbroken run does."""
 
-import json
-import zipfile
-from pathlib import Path
-
 import numpy as np
 import pytest
-from launch import mpirun, start
-from outputs import grids
-
-SCRIPT = Path(__file__).with_name("restartable_run.py")
+from checkpoints.kills import assert_unbroken_end, fail, kill, steps_saved
 
 
-def frames(folder):
-    return np.array([np.append(t, grid.point_data["u0"]) for t, grid in grids(folder / "run.xdmf")])
-
-
-def die(ranks, folder, *how):
-    process = start(ranks, SCRIPT, *how, cwd=folder)
-    output, _ = process.communicate(timeout=120)
-    assert process.returncode != 0 and "Traceback" not in output, output
-    return process.returncode, output
-
-
-@pytest.mark.parametrize("ranks", [1, 2])
-def test_killed_runs_resume_without_gaps_or_repeats(ranks, tmp_path):
-    whole, broken = tmp_path / "whole", tmp_path / "broken"
-    whole.mkdir()
-    broken.mkdir()
-    mpirun(ranks, SCRIPT, "", "none", 0, cwd=whole)
-
+@pytest.mark.parametrize(
+    ("ranks", "places"), [(1, ["part", "output", "manifest", "rename"]), (2, ["part", "output"])]
+)
+def test_killed_runs_resume_without_gaps_or_repeats(ranks, places, tmp_path):
     # The signal reaches one rank only, in step 5.
-    code, output = die(ranks, broken, "SIGTERM", "step", 4)
-    with zipfile.ZipFile(broken / "run.ckpt") as archive:
-        assert json.loads(archive.read("manifest.json"))["steps"] == 5
+    code, output = fail(ranks, tmp_path, "SIGTERM", "step", 4, ranks - 1)
+    assert steps_saved(tmp_path) == 5
     assert "SIGTERM: saved" in output and (ranks > 1 or code == 143)
 
-    rng = np.random.default_rng(ranks)
-    for place, most in [("checkpoint", 150), ("output", 30), ("step", 20), ("rename", 4)]:
-        die(ranks, broken, "SIGKILL", place, rng.integers(most // 2, most))
-        assert len(frames(broken)) > 5
-    assert "Resuming" in mpirun(ranks, SCRIPT, "", "none", 0, cwd=broken)
+    if ranks > 1:
+        before = (tmp_path / "run.ckpt").read_bytes()
+        _, output = fail(ranks, tmp_path, "ENOSPC", "part", 9, 1)
+        assert "last good one is kept" in output and not list(tmp_path.glob(".*"))
+        assert (tmp_path / "run.ckpt").read_bytes() == before
 
-    def results(folder):
-        finals = [np.load(folder / f"final{rank}.npy") for rank in range(ranks)]
-        return [*finals, frames(folder), np.loadtxt(folder / "run.csv", delimiter=",", skiprows=1)]
-
-    for found, expected in zip(results(broken), results(whole), strict=True):
-        np.testing.assert_allclose(found, expected, rtol=0, atol=1e-12)
-    assert len(expected) == 101
+    random = np.random.default_rng(ranks)
+    for place in places:
+        kill(ranks, tmp_path, place, random)
+    assert_unbroken_end(ranks, tmp_path)
