@@ -17,7 +17,7 @@ import tempfile
 import time
 from pathlib import Path
 
-CELLS, STEPS, Q = 2**18 - 1, 64, 7
+CELLS, STEPS, Q = 2**18 - 1, 128, 3
 MIB = 2**20
 
 
@@ -67,9 +67,12 @@ def measure(folder: Path, task: str) -> None:
     space = fem.functionspace(mesh.create_unit_interval(comm, CELLS), ("P", 1))
     mass = ufl.TrialFunction(space) * ufl.TestFunction(space) * ufl.dx
     term = evodg.Memory(evodg.kernels.PowerLaw(0.5), mass)
-    problem = evodg.Problem(M0=mass, memory=term, initial=1)
-    times = np.linspace(0, 1, STEPS + 1)
-    evodg.solve(problem, times, q=Q, history="direct", checkpoint=path, checkpoint_every=STEPS)
+    value = fem.Function(space)
+    value.interpolate(lambda x: x[0])
+    # A past fills the history much faster than steps do.
+    past = evodg.Past(np.linspace(1 - STEPS, 0, STEPS), value)
+    problem = evodg.Problem(M0=mass, memory=term, past=past)
+    evodg.solve(problem, [0, 1], q=Q, history="direct", checkpoint=path)
     if comm.rank == 0:
         print(json.dumps(figures))
 

@@ -59,6 +59,7 @@ class Checkpoint:
         self._problem = {name: own.saved for name, own in evidence.items()}
         self._until = stepper.steps.end
         if (saved := self._saved) is not None:
+            stepper.make_room()
             try:
                 is_old = saved["format"] == 1
                 state = self._read_format_1(saved) if is_old else self._read(saved, evidence)

@@ -29,6 +29,7 @@ from evodg.runtime.paths import check_writable, force_to_disk
 
 FORMAT = 2
 BLOCK = 2**22  # The bytes that have one checksum.
+_WINDOW = 2**25  # After so many bytes, the system is told that it need not keep them.
 _KIND = "evodg checkpoint"
 _MANIFEST = "manifest.json"
 _TOKEN_BYTES = 4
@@ -189,15 +190,23 @@ class CheckpointFile:
 def _write_part(path: Path, offset: int, entries: Mapping[str, Entry]) -> list[int]:
     """Returns the checksums, which take about as long as a fast disk, and are made meanwhile."""
     pieces = [bytes_of(piece) for entry in entries.values() for piece in entry.pieces]
-    checksums = Checksums()
+    checksums, done, released = Checksums(), 0, 0
     with ThreadPoolExecutor(1) as helper, path.open("r+b") as file:
         summing = helper.submit(checksums.add, *pieces)
         file.seek(offset)
-        file.writelines(pieces)
+        for block in (p[i : i + BLOCK] for p in pieces for i in range(0, len(p), BLOCK)):
+            if (done := done + file.write(block)) >= released + _WINDOW:
+                # The disk begins early, and the page cache does not grow by a second copy.
+                _release(file.fileno(), offset, released := done)
         file.flush()
         os.fsync(file.fileno())
     summing.result()
     return checksums.values
+
+
+def _release(descriptor: int, offset: int, length: int) -> None:
+    with suppress(AttributeError, OSError):  # It is mere advice, which macOS does not take.
+        os.posix_fadvise(descriptor, offset, length, os.POSIX_FADV_DONTNEED)
 
 
 def _append_manifest(path: Path, offset: int, manifest: dict[str, Any]) -> None:

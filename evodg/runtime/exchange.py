@@ -18,6 +18,8 @@ class Route:
 
     def __init__(self, comm: MPI.Comm, targets: Indices) -> None:
         self._comm, self._order = comm, np.argsort(targets, kind="stable")
+        self._back = np.empty_like(self._order)
+        self._back[self._order] = np.arange(len(targets))
         self._sent = np.bincount(targets, minlength=comm.size)
         self._received = np.empty_like(self._sent)
         comm.Alltoall(self._sent, self._received)
@@ -28,10 +30,7 @@ class Route:
 
     def answer(self, answers: np.ndarray) -> np.ndarray:
         """From an answer to each item that has arrived, that to each item that was sent."""
-        returned = self._exchange(answers, self._received, self._sent)
-        ordered = np.empty_like(returned)
-        ordered[self._order] = returned
-        return ordered
+        return self._exchange(answers, self._received, self._sent).take(self._back, axis=0)
 
     def _exchange(self, items: np.ndarray, sent: Indices, received: Indices) -> np.ndarray:
         if self._comm.size == 1:
@@ -47,12 +46,13 @@ class Fetch:
     """Gets the entries `wanted` of arrays of which each rank has the next `count`. Collective."""
 
     def __init__(self, comm: MPI.Comm, count: int, wanted: Indices) -> None:
-        ends = np.cumsum(comm.allgather(count))
+        ends, self._is_alone = np.cumsum(comm.allgather(count)), comm.size == 1
         self._route = Route(comm, np.searchsorted(ends, wanted, side="right"))
         self._asked = self._route.send(wanted.astype(np.int64)) - (ends[comm.rank] - count)
 
     def __call__(self, own: np.ndarray) -> np.ndarray:
-        return self._route.answer(own.take(self._asked, axis=0))
+        answers = own.take(self._asked, axis=0)
+        return answers if self._is_alone else self._route.answer(answers)
 
 
 def first_of(comm: MPI.Comm, count: int) -> int:

@@ -9,7 +9,7 @@ from evodg.runtime.arrays import Floats
 from evodg.scheme.derived.values import TermValues
 from evodg.scheme.memory import MemoryTerms, pitfalls
 from evodg.scheme.memory.beginning import Beginning
-from evodg.scheme.memory.integrals import Histories
+from evodg.scheme.memory.integrals import Histories, Integrals
 from evodg.spatial.assembly import Assembly
 from evodg.temporal.adaptive import AdaptiveSteps
 from evodg.temporal.grids import FixedSteps
@@ -49,8 +49,17 @@ class Memories:
         self.terms.accuracy.check_digits(interval, stages)
         self._remember(interval, stages)
 
+    def forget(self) -> None:
+        """Free the histories."""
+        for group in self._groups:
+            group.forget()
+
+    @property
+    def _groups(self) -> list[Integrals]:
+        return [*self.terms.groups, *self.values.further.values()]
+
     def _remember(self, interval: Interval, stages: Floats) -> None:
         self.terms.accept(interval, stages)
         self.values.accept(interval, stages)
-        groups = [*self.terms.groups, *self.values.further.values()]
-        self.most_vectors = max([self.most_vectors, *(group.history.vectors for group in groups)])
+        counts = [group.history.vectors for group in self._groups]
+        self.most_vectors = max([self.most_vectors, *counts])

@@ -187,6 +187,11 @@ class Stepper:
             state |= nest("resolution", self._resolution.state())
         return state | nest("derived", self.record.state())
 
+    def make_room(self) -> None:
+        """Free the history of the problem's past, which `restore` is about to replace."""
+        if self.problem.past:
+            self._memories.forget()
+
     def restore(self, state: State) -> None:
         """Continue from `state`, which must come from the same problem and past grid."""
         self.grid, self.lengths = state["grid"].tolist(), state["lengths"].tolist()

@@ -139,9 +139,13 @@ class Integrals:
             for name, part in self.history.state().items()
         }
 
+    def forget(self) -> None:
+        """Begin a history without any past."""
+        self.history, self._latest = self._new_history(), None
+
     def restore(self, state: State) -> None:
         """Does not communicate."""
-        self.history, self._latest = self._new_history(), None
+        self.forget()
         self.history.restore({name: self._on_dofs(part) for name, part in state.items()})
 
     def _on_dofs(self, part: Any) -> Any:
