@@ -25,9 +25,13 @@ PLACES = {
 }
 
 
+def manifest_of(path):
+    with zipfile.ZipFile(path) as archive:
+        return json.loads(archive.read("manifest.json"))
+
+
 def steps_saved(folder):
-    with zipfile.ZipFile(folder / "run.ckpt") as archive:
-        return json.loads(archive.read("manifest.json"))["steps"]
+    return manifest_of(folder / "run.ckpt")["steps"]
 
 
 def fail(ranks, folder, *how):

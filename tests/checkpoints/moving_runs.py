@@ -168,7 +168,7 @@ def by_cells(grid):
 
 def finish(case, folder):
     """The largest difference from the unbroken run, in all that the two have left."""
-    from outputs import grids
+    from outputs import grids  # Only this leg waits for PyVista's import.
 
     def results(name):
         solution = run(case, folder, name)

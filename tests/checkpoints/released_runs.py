@@ -63,10 +63,10 @@ def solve(name, folder, checkpoint=True):
     return evodg.solve(waves(*statement), times, q=2, **options)
 
 
-def resumed_and_unbroken(name, folder):
+def resumed_and_unbroken(name, folder, stored=STORED):
     """The stored run, continued in `folder`/resumed, and the same run in `folder`/unbroken."""
     if MPI.COMM_WORLD.rank == 0:
-        shutil.copytree(STORED, folder / "resumed")
+        shutil.copytree(stored, folder / "resumed")
     MPI.COMM_WORLD.Barrier()
     resumed = solve(name, folder / "resumed")
     assert resumed.stats.resumed_at == resumed.times[STEPS_SAVED]

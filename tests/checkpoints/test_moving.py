@@ -1,12 +1,11 @@
 """Runs go on from 2 ranks to 3 and to 1. `make soak` tries many more."""
 
-import json
-import zipfile
 from dataclasses import replace
 from itertools import islice
 
 import pytest
 from checkpoints import moving_runs
+from checkpoints.kills import manifest_of
 from dolfinx import fem
 from small_problems import Wave
 from ufl import dx
@@ -42,8 +41,7 @@ def test_all_that_grows_with_the_mesh_is_declared_as_vectors(is_nonlinear, tmp_p
     options = {"history": "fast", "checkpoint": tmp_path / "a", "checkpoint_every": 25}
     times = evodg.Adaptive(1, 1e-2, max_step=0.01)
     list(islice(evodg.march(problem, times, fields=fields, **options), 26))
-    with zipfile.ZipFile(tmp_path / "a") as archive:
-        manifest = json.loads(archive.read("manifest.json"))
+    manifest = manifest_of(tmp_path / "a")
     arrays = {n: shape for n, (_, shape) in manifest["parts"][0]["arrays"].items() if "run/" in n}
     sizes = {83, 166}  # the unknowns of one field, and of both
     large = {name for name, shape in arrays.items() if sizes & set(shape) and "held/" not in name}

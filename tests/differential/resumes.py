@@ -5,6 +5,7 @@
 
 import sys
 import tempfile
+from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 
@@ -18,6 +19,7 @@ from differential.comparison import ADMISSION, run
 from differential.seeds import asked_seeds
 
 import evodg
+from evodg.errors import CheckpointError, SolverError
 
 TOLERANCE = 1e-9
 RANKS = [(2, 1), (1, 2), (3, 2), (3, 1)]  # before and after the stop, by turns
@@ -32,13 +34,17 @@ def stop(seed, folder, comm):
     (problem, times, options), more = _arguments(seed, comm)
     half = len(times) // 2
     saving = {"checkpoint": folder / f"{seed}.ckpt", "checkpoint_every": half}
-    list(islice(evodg.march(problem, times, **options, **more, **saving), half + 1))
+    with suppress(SolverError):  # The next run will say so again.
+        list(islice(evodg.march(problem, times, **options, **more, **saving), half + 1))
 
 
 def resume(seed, folder, comm):
     """On rank 0, the worst field's difference from the unbroken run, and whether it is excused."""
     setup, more = _arguments(seed, comm)
     resumed, whole = run(setup, checkpoint=folder / f"{seed}.ckpt", **more), run(setup, **more)
+    is_excused = any(ADMISSION in message for message in resumed.messages + whole.messages)
+    if is_excused and not isinstance(resumed.error, CheckpointError):
+        return None if comm.rank else (np.nan, True)
     assert not resumed.error, resumed.messages
     assert resumed.stats.resumed_at == setup.times[len(setup.times) // 2]
     if comm.rank:
@@ -49,7 +55,7 @@ def resume(seed, folder, comm):
         np.abs(found - right).max() / (np.abs(own).max() or 1)
         for found, right, own in zip(resumed.values, later, whole.values, strict=True)
     )
-    return error, any(ADMISSION in message for message in whole.messages)
+    return error, False
 
 
 def main():

@@ -1,7 +1,10 @@
 """Run under mpirun by test_xdmf.py: writes output, probes and a picture into a folder."""
 
+import mmap
+import os
 import sys
 from pathlib import Path
+from unittest.mock import patch
 
 from mpi4py import MPI
 
@@ -21,6 +24,12 @@ drive(Output(folder / "run.xdmf"), problem, times, stop=2)
 drive(Output(folder / "run.xdmf"), problem, times, resume=1)
 drive(Output(folder / "two cells.xdmf"), three_fields(n=1), times)
 plot(folder / "run.xdmf", folder / "run.png")
+
+# NFS may lose bytes of a page that two nodes write to at once.
+with patch.object(os, "pwrite", wraps=os.pwrite) as pwrite:
+    drive(Output(folder / "large.xdmf"), three_fields(n=12), times[:2])
+spans = [(call.args[2], len(call.args[1])) for call in pwrite.call_args_list]
+assert spans and (MPI.COMM_WORLD.rank == 0 or not (np.array(spans) % mmap.PAGESIZE).any())
 
 points = {"inside": (0.3, 0.2), "on a vertex": (0.5, 0.5), "corner": (1, 1)}
 probes = Probes(folder / "run.csv", points, {"mean": lambda p, v, jump: p * ufl.dx})
