@@ -9,11 +9,11 @@ from typing import Any
 from mpi4py import MPI
 
 from evodg.checkpoints import format1
-from evodg.checkpoints.evidence import Evidence
 from evodg.checkpoints.file import CheckpointFile
-from evodg.checkpoints.fingerprint import Fingerprint, differences
-from evodg.checkpoints.grids import adaptive_options, grid_differences
-from evodg.checkpoints.loop import Loop
+from evodg.checkpoints.identity.evidence import Evidence
+from evodg.checkpoints.identity.fingerprint import Fingerprint, differences
+from evodg.checkpoints.identity.grids import adaptive_options, grid_differences
+from evodg.checkpoints.identity.loop import Loop
 from evodg.checkpoints.parts import Parts
 from evodg.checkpoints.states import SavedState, packed
 from evodg.errors import CheckpointError, InputError, KernelError

@@ -13,9 +13,9 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from evodg.checkpoints import fingerprint
 from evodg.checkpoints.file import CheckpointFile
-from evodg.checkpoints.fingerprint import FEW_TIMES, MANY_TIMES
+from evodg.checkpoints.identity import fingerprint
+from evodg.checkpoints.identity.fingerprint import FEW_TIMES, MANY_TIMES
 from evodg.errors import KernelError
 from evodg.kernels.base import BaseKernel
 from evodg.problem.forms import depends_on, split_by

@@ -113,6 +113,12 @@ class _Handler:
             self._install()
             _thread.start_new_thread(self._remind, ())
 
+    def withdraw(self) -> None:
+        """A forked process has no marches of its own, and must end when it is told to."""
+        self.watches.clear()
+        self.is_holding = False
+        self._uninstall()
+
     def release(self) -> None:
         self.is_holding = False
         for watch in self.watches:
@@ -179,3 +185,4 @@ def _is_main_thread() -> bool:
 
 _handler = _Handler()
 atexit.register(_handler.pass_on_if_holding)
+os.register_at_fork(after_in_child=_handler.withdraw)

@@ -4,11 +4,13 @@ from math import factorial
 
 import numpy as np
 import pytest
+from history import ranks_that_differ
 from history.test_fast import intervals
 from launch import mpirun
 from small_problems import Scalar
 
 import evodg
+from evodg.errors import CheckpointError
 from evodg.history.direct import DirectHistory
 from evodg.history.fast import FastHistory
 from evodg.kernels import Convolution, Kernel, PowerLaw
@@ -152,9 +154,11 @@ def test_kernels_are_sampled_only_on_the_span_of_the_run(history, tmp_path):
     assert final(2000.1) == pytest.approx(final(0.0), rel=1e-8)
 
 
-def test_ranks_that_hold_the_past_differently_resume(tmp_path):
+def test_ranks_that_hold_the_past_differently_resume_but_cannot_move(tmp_path):
     output = mpirun(2, "-m", "history.ranks_that_differ", tmp_path / "run.ckpt")
     assert "Resuming" in output and "['exponentials', 'panels']" in output
+    with pytest.raises(CheckpointError, match="in different ways.*resume on 2 rank"):
+        ranks_that_differ.solve(61, checkpoint=tmp_path / "run.ckpt")
 
 
 def test_a_jump_stays_in_its_place_many_equal_steps_back():

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from evodg.checkpoints.evidence import Evidence
-from evodg.checkpoints.fingerprint import FEW_TIMES, SIGNAL, Fingerprint, samples_of
+from evodg.checkpoints.identity.evidence import Evidence
+from evodg.checkpoints.identity.fingerprint import FEW_TIMES, SIGNAL, Fingerprint, samples_of
 from evodg.checkpoints.states import SavedState
 from evodg.runtime.arrays import State, nest
 from evodg.scheme.stepping import Stepper

@@ -60,7 +60,7 @@ class Formula:
 
         counts = {t.count() for t in terminals if isinstance(t, classes.Label)}
         self._labels = {count: rank for rank, count in enumerate(sorted(counts))}
-        self.digest = "#" + self._of(statement)
+        self.digest = "#" + self._of(statement) + " opaque" * self.is_opaque
 
     def _is_run_by_evodg(self, coefficient: Any) -> bool:
         problem = self._problem

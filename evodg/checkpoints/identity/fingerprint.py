@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from evodg.checkpoints.coefficients import Coefficients
-from evodg.checkpoints.evidence import Evidence
-from evodg.checkpoints.formulas import Formula
+from evodg.checkpoints.identity.coefficients import Coefficients
+from evodg.checkpoints.identity.evidence import Evidence
+from evodg.checkpoints.identity.formulas import Formula
 from evodg.checkpoints.numbering import Cells
 from evodg.errors import InputError, KernelError
 from evodg.kernels.base import BaseKernel

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from evodg.checkpoints.evidence import Evidence
+from evodg.checkpoints.identity.evidence import Evidence
 from evodg.checkpoints.numbering import Cells, Numbering
 from evodg.runtime.arrays import Floats, Vectors
 from evodg.runtime.parallel import reduced
