@@ -21,7 +21,7 @@ PLACES = {
     "sync": (4, False),
     "manifest": (6, True),
     "rename": (4, True),
-    "output": (12, False),
+    "output": (30, True),  # The other rank fills no page of so small a file.
 }
 
 
