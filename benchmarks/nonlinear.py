@@ -4,9 +4,10 @@
 
 Both use the same P1 elements and quadrature, so the errors are those in time: the L² norm at the
 end, as a share of the solution's. The reference is a far more accurate run of evodg, to which L1
-converges too. L1 has the order 2 - α, so the comparison is made for two α. Each method has the
-grading that suits it best. Times are CPU seconds, with assembly and without
-compilation. The run takes three minutes.
+converges too. L1 has the order 2 - α, so the comparison is made for three α. Each method has the
+grading that suits it best, and solves its steps only as well as the target needs: evodg has q = 3 and
+tol = 1e-7. The cost of a step is that with all defaults. Times are CPU seconds, with assembly and
+without compilation, and the better of two runs if they are short. All takes three minutes.
 
     python benchmarks/nonlinear.py
 """
@@ -29,9 +30,11 @@ from evodg import kernels
 
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
 parser.add_argument("--cells", type=int, default=199, help="along each side")
-parser.add_argument("--parts", nargs="+", default=["0.5", "0.8", "steps"], help="which to run")
+parser.add_argument("--parts", nargs="+", default=["0.3", "0.5", "0.8", "steps"], help="to run")
 options = parser.parse_args()
-WIDTH, T, TARGET, Q = 0.02, 10.0, 1e-5, 3
+WIDTH, T, TARGET, Q, TOL = 0.02, 10.0, 1e-5, 3, 1e-7
+# For each α, the steps and the grading: of evodg, and of L1.
+GRIDS = {0.3: ((5, 1.7), (250, 2.1)), 0.5: ((5, 1.5), (600, 1.7)), 0.8: ((6, 1.3), (2500, 1.3))}
 CORRECTION = 3e-4  # L1's last Newton step. A smaller one does not lower its error.
 
 square = mesh.create_unit_square(MPI.COMM_SELF, options.cells, options.cells)
@@ -52,10 +55,10 @@ def matrix(form):
     return assembled
 
 
-def by_evodg(alpha, times, q, operator=linear + cubic, solver="auto"):
+def by_evodg(alpha, times, q, operator=linear + cubic, **options):
     caputo = evodg.Memory(kernels.Fractional(1 - alpha), mass, derivative="caputo")
     problem = evodg.Problem(unknown=U, M1=operator, memory=[caputo], initial=initial)
-    return evodg.solve(problem, times, q=q, solver=solver).final.x.array
+    return evodg.solve(problem, times, q=q, **options).final.x.array
 
 
 def by_l1(alpha, times):
@@ -64,9 +67,10 @@ def by_l1(alpha, times):
     Newton's method starts from an extrapolation and stops at the accuracy that the target needs, so
     most steps take one iteration. It keeps a Cholesky factorisation for as long as that holds, and
     the ordering for good. The distant past is summed for 32 steps in one matrix-matrix product.
+    Its cube is a product, as evodg makes it: with U**3 the assembly would take three times as long.
     """
     M, K = matrix(mass), matrix(linear)
-    reaction, slope = fem.form(cubic), fem.form(ufl.derivative(cubic, U, u))
+    reaction, slope = fem.form(U * U * U * v * ufl.dx), fem.form(ufl.derivative(cubic, U, u))
     J, (x, b), (rate, state) = K.copy(), K.createVecs(), K.createVecs()
     factors = PETSc.PC().create(square.comm)
     factors.setType("cholesky")
@@ -114,9 +118,12 @@ def by_l1(alpha, times):
 
 
 def timed(method, *arguments, **more):
-    start = time.process_time()
-    values = method(*arguments, **more)
-    return values, time.process_time() - start
+    seconds = []
+    while len(seconds) < 2 and sum(seconds) < 20:
+        start = time.process_time()
+        values = method(*arguments, **more)
+        seconds.append(time.process_time() - start)
+    return values, min(seconds)
 
 
 def compare(alpha, ours, theirs):
@@ -129,8 +136,8 @@ def compare(alpha, ours, theirs):
         M.mult(x, y)
         return math.sqrt(x.dot(y))
 
-    def run(name, method, order, steps, grading, *more):
-        values, seconds = timed(method, alpha, evodg.graded(T, steps, grading), *more)
+    def run(name, method, order, steps, grading, **more):
+        values, seconds = timed(method, alpha, evodg.graded(T, steps, grading), **more)
         error = length(values - reference) / length(reference)
         print(f"  {name:12} {grading:7g} {steps:6} {error:9.2e} {seconds:8.1f}", flush=True)
         # A run that misses the target a little is scaled to it, with the steps that it would need.
@@ -138,31 +145,25 @@ def compare(alpha, ours, theirs):
 
     print(f"\nα = {alpha}\n  method       grading  steps     error  seconds")
     reference = by_evodg(alpha, evodg.graded(T, 12, 1.8), 3)
-    evodg_needs = run(f"evodg, q = {Q}", by_evodg, Q + 1, *ours, Q)
+    evodg_needs = run(f"evodg, q = {Q}", by_evodg, Q + 1, *ours, q=Q, tol=TOL)
     l1_needs = run("L1, tuned", by_l1, 2 - alpha, *theirs)
     print(f"  At an error of {TARGET:g}, evodg takes {evodg_needs:.1f} s, and L1 {l1_needs:.1f} s,")
     print(f"  which is {l1_needs / evodg_needs:.1f} times as long")
 
 
 def cost_of_a_step(name, times):
-    """The linear part may take a solver that Newton's method cannot."""
-    whole = timed(by_evodg, 0.5, times, 2)[1] / (len(times) - 1)
-    print(f"  {name}: {whole:.2f} s")
-    for solver in "decoupled", "auto":
-        part = timed(by_evodg, 0.5, times, 2, linear, solver)[1] / (len(times) - 1)
-        print(
-            f"    {whole / part:4.1f} times the {part:.2f} s of the linear part, solver={solver!r}"
-        )
+    runs = (timed(by_evodg, 0.5, times, 2, operator) for operator in (linear + cubic, linear))
+    whole, part = (seconds / (len(times) - 1) for _, seconds in runs)
+    print(f"  {name}: {whole:.3f} s, {whole / part:.1f} times the {part:.3f} s of the linear part")
 
 
 if __name__ == "__main__":
     print(f"{len(initial.x.array)} unknowns")
     with threadpool_limits(1):
         by_evodg(0.5, [0, 1e-6], 0), by_l1(0.5, np.array([0, 1e-6]))  # These compile the forms.
-        if "0.5" in options.parts:
-            compare(0.5, (5, 1.5), (600, 1.7))
-        if "0.8" in options.parts:
-            compare(0.8, (5, 1.3), (2500, 1.3))
+        for alpha, grids in GRIDS.items():
+            if str(alpha) in options.parts:
+                compare(alpha, *grids)
         if "steps" in options.parts:
             print("\nA step at q = 2 and α = 0.5")
             cost_of_a_step("graded(1, 16, 3)", evodg.graded(1, 16, 3))
