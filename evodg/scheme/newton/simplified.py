@@ -26,7 +26,7 @@ from evodg.solvers.preconditioners.scaling import reciprocal
 from evodg.solvers.solver import SlabSolver
 
 _COST = 2.5  # A step costs about so many of the solver's iterations.
-_START = 2  # With a new preconditioner it takes so many steps, and one for each digit.
+_START = 2  # With a new preconditioner it should take at most so many steps, and one a digit.
 _FINEST = 1e-15  # A step that is this share of a field is rounding.
 _ALIKE = 100  # A preconditioner is of no use for a slab that is so much longer or shorter.
 _SPAN = 4  # The rate is judged over so many steps, since single ones are erratic.
@@ -44,6 +44,7 @@ class Tally:
     pause: float = 0  # the slabs that are still to go without it
     waste: float = 0  # the steps that a new preconditioner would have saved,
     last_waste: float = 0  # and those of them in the latest slab
+    pace: float = math.inf  # the steps for a digit when the preconditioner was new
 
     def is_due(self, price: float, length: float) -> bool:
         """Whether a new preconditioner would have paid by the end of a slab of this length."""
@@ -52,8 +53,11 @@ class Tally:
 
     def record(self, errors: list[float]) -> None:
         """Take note of an iteration with these errors."""
+        steps = len(errors) - 1
         digits = math.log10(errors[0] / errors[-1]) if errors[0] < math.inf else 0.0
-        self.last_waste = max(len(errors) - 1 - _START - digits, 0.0)
+        if self.pace == math.inf:
+            self.pace = steps / digits if digits > _START else 1.0
+        self.last_waste = max(steps - min(self.pace * digits, _START + digits), 0.0)
         self.waste += self.last_waste
 
 
@@ -98,7 +102,7 @@ class Simplified:
             self._earlier.record(residual, root)
 
     def _renew(self, residual: Residual, iterate: Iterate) -> None:
-        jacobians, self.tally.waste = self._newton.jacobians, 0.0
+        jacobians, self.tally.waste, self.tally.pace = self._newton.jacobians, 0.0, math.inf
         jacobians.renew_at_middle(iterate.values, residual.interval.data_times)
         with residual.stopwatch("solve"), self._newton.noting_factors():
             self._solver.renew(jacobians.system(residual.terms, residual.linear))
