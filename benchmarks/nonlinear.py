@@ -5,9 +5,9 @@
 Both use the same P1 elements and quadrature, so the errors are those in time: the L² norm at the
 end, as a share of the solution's. The reference is a far more accurate run of evodg, to which L1
 converges too. L1 has the order 2 - α, so the comparison is made for three α. Each method has the
-grading that suits it best, and solves its steps only as well as the target needs: evodg has q = 3 and
-tol = 1e-7. The cost of a step is that with all defaults. Times are CPU seconds, with assembly and
-without compilation, and the better of two runs if they are short. All takes three minutes.
+grading that suits it best, and solves its steps only as well as the target needs: evodg has q = 3
+and tol = 1e-7. The cost of a step is that with all defaults. Times are CPU seconds, with assembly
+and without compilation, and the better of two runs if they are short. All takes three minutes.
 
     python benchmarks/nonlinear.py
 """

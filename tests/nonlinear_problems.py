@@ -66,6 +66,12 @@ class Rod(Scalar):
         problem = self.problem(**arguments, bcs=left, time=t, initial=lambda x: 1 + x[0])
         return problem, lambda s, x: g(s) * (1 + x[0])
 
+    def released(self, stiffness, load):
+        """A clamp of 1e20 holds u = 1 until t = 1. From then on u′ = load."""
+        clamp = ufl.conditional(self.time < 1, 1e20, 0) * ufl.sinh(self.U - 1) * self.p * dx
+        forms = {"M0": self.mass(), "M1": clamp, "A": self.stiffness(stiffness)}
+        return self.problem(**forms, F=self.switch(1, 0, load), time=self.time, initial=1)
+
     def diethelm(self, alpha):
         """D^α y = f(t) − y^(3/2), and its solution."""
 

@@ -1,7 +1,7 @@
 """Anderson's acceleration of a fixed-point iteration x ← x + step(x).
 
-PETSc's SNES has it too, and takes as many steps. But it assembles at a new iterate before anyone can
-see the move, by which the last one is accepted. Its NGMRES takes 1.7 times the assemblies.
+PETSc's SNES has it too, and takes as many steps. But it assembles at a new iterate before the move
+can be seen, by which the last one is accepted. Its NGMRES takes 1.7 times the assemblies.
 """
 
 from mpi4py import MPI

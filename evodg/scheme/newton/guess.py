@@ -29,14 +29,15 @@ def tamed(layout: Layout, residual: Residual, guess: Floats) -> Floats:
 class EarlierStages:
     """The latest stage values, each with the vectors of all forms. Collective throughout.
 
-    A combination of them has about the same combination of those vectors. So the one that solves a
-    new slab best is found without assembly. It is one to three digits nearer than an extrapolation.
+    A weighted mean of them has about the same mean of those vectors. So the one that solves a new
+    slab best is found without assembly. It is one or two digits nearer than an extrapolation.
     """
 
     def __init__(self, scales: Scales) -> None:
         self._scales, self._layout, self._count = scales, scales.layout, 0
         self._values = np.empty((_STAGES, self._layout.count))
         self._vectors: dict[str, Floats] = {}
+        self._moved: Floats = np.zeros(1)  # by the latest slab, in each field
         random, count = np.random.default_rng(self._layout.first), self._layout.count
         entries = random.choice([-1.0, 1.0], count), random.integers(_SUMS, size=count)
         self._sums = sparse.csc_matrix((*entries, np.arange(count + 1)), (_SUMS, count))
@@ -47,46 +48,49 @@ class EarlierStages:
         vectors: dict[str, Floats] = {"M1": residual.rhs - root.residual}
         for name, term in residual.terms.items():
             if term.order:
-                vectors[name] = root.vectors.get(name, np.zeros_like(root.values))
+                whole = root.vectors.get(name, 0.0)
                 if name in assembly.linear:
-                    vectors[name] = vectors[name] + layout.multiply(
-                        assembly.linear[name], root.values
-                    )
-                vectors[name] = layout.free * vectors[name]
+                    whole = whole + layout.multiply(assembly.linear[name], root.values)
+                vectors[name] = layout.free * whole
                 vectors["M1"] -= term.coupling @ vectors[name]
         vectors["M1"][:, layout.held] = root.values[:, layout.held]
+        self._moved = layout.field_sizes(root.values - residual.before)
         places = (self._count + np.arange(len(root.values))) % _STAGES
         self._values[places], self._count = root.values, self._count + len(places)
         for name, own in vectors.items():
             self._vectors.setdefault(name, np.empty_like(self._values))[places] = own
 
-    def combined(self, residual: Residual) -> Floats | None:
-        """The best combination for each stage. The scales must stand for `residual`."""
-        layout, known, stages = self._layout, min(self._count, _STAGES), len(residual.rhs)
-        if not known:
-            return None
+    def improved(self, residual: Residual, guess: Floats) -> Floats:
+        """Their best mean for each stage, if it is near `guess`. The scales must be up to date."""
+        layout, known = self._layout, min(self._count, _STAGES)
+        if known < 2:
+            return guess
         rhs = np.where(layout.constrained, residual.boundary, residual.rhs)
-        sizes = layout.by_field(layout.sizes(residual.before[None]))[layout.fields.field_of]
-        rows = np.where(layout.free, self._scales.rows(sizes), sizes[layout.fields.component])
-        # Rows without a linear term, and fields that are still zero, go by their right-hand side.
-        loads = layout.field_sizes(rhs)[layout.fields.innermost]
-        rows = np.where(np.isfinite(rows) & (rows > 0), rows, np.where(loads > 0, loads, np.inf))
-        sums = self._sums.copy()
-        sums.data /= rows
+        sums, last = self._sums.copy(), (self._count - 1) % _STAGES
+        sums.data /= self._rows(residual.before, rhs)
 
         def summed(vectors: Floats) -> Floats:
             return reduced(layout.comm, [sums @ vector for vector in vectors])
 
-        matrix = np.sum(
-            [
-                np.kron(residual.terms[n].coupling, summed(v[:known]).T)
-                for n, v in self._vectors.items()
-            ],
-            axis=0,
-        )
-        wanted = summed(rhs).ravel()
-        is_finite = np.isfinite(matrix).all() and np.isfinite(wanted).all()
-        shares = (
-            np.linalg.lstsq(matrix, wanted, _FINEST)[0] if is_finite else np.zeros(stages * known)
-        )
-        return from_root(layout.comm, shares).reshape(stages, known) @ self._values[:known]
+        # The shares add up to one, so the fit is that of the differences to the last stage.
+        wanted, matrix = summed(rhs), np.zeros((len(rhs) * _SUMS, len(rhs) * known))
+        for name, vectors in self._vectors.items():
+            coupling, own = residual.terms[name].coupling, summed(vectors[:known])
+            wanted -= np.outer(coupling.sum(axis=1), own[last])
+            matrix += np.kron(coupling, (own - own[last]).T)
+        shares = np.zeros((len(rhs), known))
+        if np.isfinite(matrix).all() and np.isfinite(wanted).all():
+            shares.flat = np.linalg.lstsq(matrix, wanted.ravel(), _FINEST)[0]
+        shares[:, last] += 1 - shares.sum(axis=1)
+        mean = from_root(layout.comm, shares) @ self._values[:known]
+        # Further off than a slab has moved, it might lead to another root.
+        reach = np.maximum(self._moved, layout.field_sizes(guess - residual.before))
+        return mean if (layout.field_sizes(mean - guess) <= reach).all() else guess
+
+    def _rows(self, before: Floats, rhs: Floats) -> Floats:
+        """The scale of each row. Without linear terms or values so far, that of its loads."""
+        layout, fields = self._layout, self._layout.fields
+        sizes = layout.field_sizes(before[None])[fields.field_of]
+        rows = np.where(layout.free, self._scales.rows(sizes), sizes[fields.component])
+        loads = layout.field_sizes(rhs)[fields.innermost]
+        return np.where(np.isfinite(rows) & (rows > 0), rows, np.where(loads > 0, loads, np.inf))

@@ -80,8 +80,7 @@ class Simplified:
             return None, False
         self._newton.forget()
         self._newton.scales.update(residual, has_slopes=False)
-        start = self._earlier.combined(residual) if self._earlier else None
-        best = residual(guess if start is None else start)
+        best = residual(self._earlier.improved(residual, guess) if self._earlier else guess)
         with suppress(SolverError):
             for renews in (True,) if is_due else (False, True):
                 if best is None:

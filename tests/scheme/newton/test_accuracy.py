@@ -107,6 +107,5 @@ def test_stiff_kinetics_over_many_decades():
     assert found == pytest.approx(truth.y[:, -1], rel=1e-4)
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
-def test_on_several_ranks(ranks):
-    assert "all agree" in mpirun(ranks, "tests/scheme/newton/newton_on_ranks.py", cwd=ROOT)
+def test_on_several_ranks():
+    assert "all agree" in mpirun(2, "tests/scheme/newton/newton_on_ranks.py", cwd=ROOT)

@@ -116,16 +116,7 @@ def test_a_stiff_jacobian_that_is_kept_accepts_nothing(cells, error):
 
     On the fine mesh the residual is below `tol` too, against the stiffness.
     """
-    own = Rod(cells)
-    clamp = ufl.conditional(own.time < 1, 1e20, 0) * ufl.sinh(own.U - 1) * own.p * dx
-    problem = own.problem(
-        M0=own.mass(),
-        M1=clamp,
-        A=own.stiffness(0.1),
-        F=own.switch(1, 0, 1),
-        time=own.time,
-        initial=1,
-    )
+    problem = Rod(cells).released(stiffness=0.1, load=1)
     assert final(problem, np.linspace(0, 2, 5), tol=1e-4) == pytest.approx(2, rel=error)
 
 

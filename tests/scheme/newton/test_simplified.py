@@ -4,10 +4,8 @@ import logging
 
 import numpy as np
 import pytest
-import ufl
 from nonlinear_problems import PLACES, Rod
 from scipy.optimize import brentq
-from ufl import dx
 
 import evodg
 from evodg import Adaptive, Dirichlet
@@ -30,7 +28,7 @@ def test_it_meets_newtons_method_to_tol_with_few_jacobians(place):
 
 
 @pytest.mark.parametrize("unit", [1e-60, 1.0, 1e60])
-def test_a_large_run_needs_one_jacobian_and_ever_fewer_steps(unit):
+def test_a_large_run_stops_at_tol_in_any_units(unit):
     """u′ = −u³ at each point, beside a little diffusion, which does nothing to a constant."""
     operator = large.cubic(third=unit**-2) + large.stiffness(1e-6)
     problem = large.problem(M0=large.mass(), M1=operator, initial=unit)
@@ -43,15 +41,7 @@ def test_a_large_run_needs_one_jacobian_and_ever_fewer_steps(unit):
 
 def test_an_old_preconditioner_hides_no_error_under_a_stiffness():
     """A clamp lets go. The residual is then 1e-9 of the terms, and each step is below rounding."""
-    clamp = ufl.conditional(rod.time < 1, 1e20, 0) * ufl.sinh(rod.U - 1) * rod.p * dx
-    problem = rod.problem(
-        M0=rod.mass(),
-        M1=clamp,
-        A=rod.stiffness(1e4),
-        F=rod.switch(1, 0, 0.01),
-        time=rod.time,
-        initial=1,
-    )
+    problem = rod.released(stiffness=1e4, load=0.01)
     final = evodg.solve(problem, np.linspace(0, 2, 5), q=1, tol=1e-7, solver="reduced").final
     assert final.x.array == pytest.approx(1.01, rel=1e-7)
 
@@ -78,6 +68,13 @@ def test_a_long_step_finds_the_root_that_short_ones_lead_to():
     wanted = brentq(lambda u: u - 0.1 - 5 * (u - u**3), 0.1, 1)
     final = evodg.solve(problem, [0, 5], q=0, solver="reduced").final
     assert final.x.array == pytest.approx(wanted, rel=1e-10)
+
+
+@pytest.mark.parametrize("q", [0, 1])
+def test_a_guess_from_earlier_stages_stays_on_their_branch(q):
+    """u³ = u without any load, which zero times any stages solves too."""
+    problem = large.problem(M1=large.cubic(-1, 0, 1), initial=2)
+    assert evodg.solve(problem, [0, 1, 2, 3], q=q).final.x.array == pytest.approx(1, rel=1e-10)
 
 
 def test_adaptive_steps_meet_their_tolerance():
