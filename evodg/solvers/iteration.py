@@ -19,6 +19,7 @@ _AIM = 0.3  # A correction aims at this share of the allowed residual, so as not
 _FINEST = 1e-13  # Rounding keeps one correction from lowering the residual by more.
 _ROUGHEST = 1e-2  # Each gains this at least, also on an error that lies hidden under rounding.
 _QUICK = 0.01  # A correction that lowers the excess by less than this factor is a slow one.
+_NOISE = 2.5 * EPSILON  # Above a row's rounding, and safely below what is accepted.
 _COLLAPSE = 1e-6  # A field that one correction shrinks by this factor may well be zero.
 _POLISH = 1e-10  # A residual that may hide a larger error gets one correction more.
 # Noise has about N^(-1/2) of its length in each mode, and the first solve must reach them all.
@@ -97,7 +98,7 @@ class Iteration:
                 break
             if excess > _QUICK * before:  # The rounding of large rows may distract from small ones.
                 is_plain = False
-                residual[np.abs(residual) <= EPSILON * operator.gross(values)] = 0.0
+                residual[np.abs(residual) <= _NOISE * operator.gross(values)] = 0.0
         self.needs_guess |= self.count > 1
         if excess > slack:
             raise NotConverged(f"the residual stays {excess:.1e} times as large as is allowed")

@@ -193,8 +193,9 @@ class SlabSolver:
                 if self._failures + 1 >= len(self._plans):
                     raise Singular(singular) if singular else error from None
                 self._say("gives up its plan on %s: %s", _slab(system), str(error))
-            if basis := self._plans[self._failures].basis:
-                basis.retire()
+            failed, following = self._plans[self._failures : self._failures + 2]
+            if failed.basis and not following.basis:
+                failed.basis.retire()
             self._turn_to(self._failures + 1)
             self._failed_step = step
 

@@ -218,3 +218,26 @@ def test_prediction_saves_iterations_and_changes_no_answer(monkeypatch):
     plain = evodg.solve(problem, times, q=2)
     assert predicted.stats.iterations < 0.85 * plain.stats.iterations
     assert distance(predicted, plain) < 1e-10
+
+
+def test_a_slight_warming_in_kelvin_gives_the_stress_of_one_in_celsius():
+    """Rows in which the large temperature cancels stand beside rows that hold its rounding."""
+    domain = square(8)
+    parts = [element("P", "triangle", 2, shape=(2,)), element("P", "triangle", 1)]
+    space, room = fem.functionspace(domain, mixed_element(parts)), fem.Constant(domain, 0.0)
+    (u, T), (w, s) = ufl.TrialFunctions(space), ufl.TestFunctions(space)
+    shear = 2 * ufl.inner(ufl.sym(ufl.grad(u)), ufl.grad(w)) * ufl.dx
+    coupled = (3e9 * ufl.div(u) - 6e5 * T) * ufl.div(w) + 20 * ufl.inner(ufl.grad(T), ufl.grad(s))
+    walls = [(space.sub(0), None), (space.sub(1), room + 0.01)]
+    problem = evodg.Problem(
+        M0=2e6 * T * s * ufl.dx,
+        A=coupled * ufl.dx,
+        memory=[evodg.Memory(evodg.kernels.Prony([1e9], [1e3], constant=1e8), shear, "inside")],
+        F=-6e5 * room * ufl.div(w) * ufl.dx,
+        initial=[None, room],
+        bcs=[evodg.Dirichlet(own, lambda x: np.isclose(x[0], 0), value) for own, value in walls],
+    )
+    celsius, _ = fields(evodg.solve(problem, [0, 100, 200], q=2, solver="block").final)
+    room.value = 293.0
+    kelvin, _ = fields(evodg.solve(problem, [0, 100, 200], q=2, solver="decoupled").final)
+    assert np.abs(kelvin - celsius).max() < 1e-7 * np.abs(celsius).max()

@@ -78,6 +78,11 @@ def paths():
     for problem, block in zip(problems, blocks, strict=True):
         assert distance(evodg.solve(problem, UNIFORM[:2], q=2, solver="iterative"), block) < 1e-10
 
+    # Smoothing must work between the ranks too.
+    fluxes = [rotational("RT", 2, square(20, comm)) for comm in (MPI.COMM_SELF, MPI.COMM_WORLD)]
+    one, all_ = (evodg.solve(flux, [0, 0.1], solver="iterative").stats for flux in fluxes)
+    assert all_.iterations < 2 * one.iterations
+
 
 def empty_rank():
     problem = diffusion(square(1), walls=False)

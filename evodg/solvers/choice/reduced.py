@@ -16,6 +16,7 @@ _REAL_PRICE = {1: 0.15, 2: 0.15, 3: 0.4}
 # stays and if it drifts.
 _WORTH = {1: (1, 3), 2: (1, 6), 3: (1, 20)}
 _WORTH_IN_CYCLES = 100
+_WORTH_IF_MOVING = 2  # A load that moves needs as many again in every slab.
 _CYCLES_PRICE = 10  # Multigrid always solves for the present matrix, so a new one gains little.
 _SAVINGS = 3  # One slab may use what so many others have not needed,
 _START = (40, 100)  # and at least what an empty basis needs for a few loads.
@@ -28,6 +29,7 @@ def with_basis(real: list[Plan], operator: Operator, request: Request, memory: f
     # Each vector may have a test vector.
     capacity = min(int(_SHARE_FOR_BASIS * memory / (16 * layout.size)), _BASIS[1])
     worth = _WORTH[layout.dimension][request.is_drifting] if is_direct else _WORTH_IN_CYCLES
+    worth = min(worth, _WORTH_IF_MOVING) if is_direct and request.is_load_moving else worth
     worth *= operator.stages
     savings = max(_SAVINGS * worth, _START[request.is_drifting])
     basis = Basis(capacity, worth, savings, Reach(may_wait=request.is_drifting))

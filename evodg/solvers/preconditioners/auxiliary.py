@@ -20,6 +20,7 @@ from evodg.solvers.system import NotConverged
 from evodg.spatial.matrices import Sparse, distributed, local_rows
 
 _SMOOTHER = {"pc_type": "sor", "pc_sor_local_symmetric": None}
+_DAMPING = 0.7  # Between ranks it is Jacobi's method, which undamped fails at degree 2.
 _NEGLIGIBLE = 1e-11  # Entries of an interpolation that are smaller within their row are rounding.
 _SHIFT = 1e-9  # Potentials are not unique. This share of their diagonal makes them so.
 
@@ -45,7 +46,8 @@ class AuxiliarySpaces:
         for_potentials: bool = True,
     ) -> None:
         self._matrix, self._lifetime = matrix, lifetime
-        self._residual = lifetime.keep(matrix.createVecLeft())
+        self._step, self._residual = map(lifetime.keep, matrix.createVecs())
+        self._damping = _DAMPING if matrix.comm.size > 1 else 1.0
         self._smoother = lifetime.preconditioner(matrix, _SMOOTHER)
         mesh, dimension = space.mesh, space.mesh.geometry.dim
         vectors = fem.functionspace(mesh, ("Lagrange", 1, (dimension,)))
@@ -68,16 +70,19 @@ class AuxiliarySpaces:
             self._parts = [part, *self._parts, part]
 
     def apply(self, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
-        residual = self._residual
         self._smoother.apply(rhs, solution)
+        solution.scale(self._damping)
         for prolongation, cycle, coarse_rhs, coarse in self._parts:
-            self._matrix.mult(solution, residual)
-            residual.aypx(-1.0, rhs)
-            prolongation.multTranspose(residual, coarse_rhs)
+            prolongation.multTranspose(self._left_of(rhs, solution), coarse_rhs)
             cycle.apply(coarse_rhs, coarse)
             prolongation.multAdd(coarse, solution, solution)
-        local = PETSc.Mat.SORType.LOCAL_SYMMETRIC_SWEEP
-        self._matrix.SOR(rhs, solution, sortype=local)
+        self._smoother.apply(self._left_of(rhs, solution), self._step)
+        solution.axpy(self._damping, self._step)
+
+    def _left_of(self, rhs: PETSc.Vec, solution: PETSc.Vec) -> PETSc.Vec:
+        self._matrix.mult(solution, self._residual)
+        self._residual.aypx(-1.0, rhs)
+        return self._residual
 
     def _part(
         self, rows: Sparse, count: int, make: Callable[[PETSc.Mat], Cycle]

@@ -73,7 +73,8 @@ class ReducedIteration:
     def _iterate(self, rhs: Floats, values: Floats, tol: float, budget: int) -> None:
         operator, basis, layout = self._operator, self._basis, self._layout
         backward = BACKWARD * tol  # Sums over a basis round more than a product does.
-        share = 1 if tol == _ROUGHEST else min(ADDING / basis.slabs, 1)
+        is_estimate = tol == _ROUGHEST  # Only its largest values are read.
+        share = 1 if is_estimate else min(ADDING / basis.slabs, 1)
         allowed = np.full(len(layout.fields.spaces), share * tol)
         residual = rhs - operator(values) if anywhere(layout.comm, values.any()) else rhs
         new, least, stalls = None, math.inf, 0
@@ -82,8 +83,9 @@ class ReducedIteration:
             step, before = basis.correction(residual, new), residual
             values += step
             residual, excess = measure(operator, rhs, values, 0.0, None, backward)
-            if excess > 1:
-                if self._is_faint(residual, values, backward):
+            is_faint = excess > 1 and self._is_faint(residual, values, backward)
+            if excess > 1 and not (is_faint and is_estimate):
+                if is_faint:
                     residual = before - operator(step)  # The loud rows' fresh rounding distracts.
                     if next(faint_steps) == _FAINT_STEPS:
                         basis.reach.miss()

@@ -1,7 +1,5 @@
 """Faint regions keep their digits, so a basis reaches a solution only once these have filled."""
 
-import math
-
 import numpy as np
 
 from evodg.runtime.arrays import Floats
@@ -17,15 +15,14 @@ class Reach:
     """A basis `may_wait` where the matrix drifts, since other factors would be renewed anyway."""
 
     def __init__(self, may_wait: bool) -> None:
-        self.is_met = True
-        self._faintest = _FAINTEST if may_wait else 0.0
+        self.is_met, self._may_wait, self._faintest = True, may_wait, _FAINTEST
 
     def miss(self) -> None:
-        self.is_met, self._faintest = False, _PATIENCE * self._faintest or math.inf
+        self.is_met, self._faintest = False, _PATIENCE * self._faintest
 
     def is_regained(self, operator: Operator, guess: Floats) -> bool:
         """Look at the `guess` for a slab, and say whether the wait is over. Collective."""
-        if self._faintest > 1:
+        if self._faintest > 1 or not (self.is_met or self._may_wait):
             return False
         layout, had_met = operator.layout, self.is_met
         gross = operator.gross(guess * layout.free).max(axis=0)
