@@ -12,7 +12,7 @@ import ufl
 from differential import reference
 from differential.cases import draw
 from differential.coefficients import draw_units
-from differential.comparison import Run, sample, verdict, worst_error
+from differential.comparison import Run, may_refuse, sample, verdict, worst_error
 from differential.convolution import Weights
 from differential.families import FAMILIES
 from differential.problems import build
@@ -137,9 +137,11 @@ def test_a_large_field_does_not_hide_a_small_one():
         ("auto", ["is ill-conditioned"], SolverError(), np.nan, "said so"),
         ("auto", ["is singular"], SolverError(), np.nan, "FAILED"),
         ("iterative", ["did not converge"], SolverError(), np.nan, "refused"),
+        ("decoupled", ["did not converge"], SolverError(), np.nan, "FAILED"),
         ("iterative", ["overflows"], KernelError(), np.nan, "FAILED"),
         ("iterative", [], None, 1e-7, "FAILED"),
     ],
 )
 def test_only_agreement_or_an_admission_passes(solver, messages, raised, error, expected):
-    assert verdict(solver, Run(None, None, messages, raised), error) == expected
+    run = Run(None, None, messages, raised)
+    assert verdict(may_refuse(solver, {solver: run}), run, error) == expected
