@@ -98,7 +98,7 @@ class Checkpoint:
             self._refuse(differences(then, now))
         with closing(Parts(self.file, saved["parts"])) as parts:
             stored = SavedState(parts, saved["vectors"], fingerprint.cells)
-            if not fingerprint.has_points(stored.at_nodes("mesh/points")):
+            if not fingerprint.has_points(stored.points()):
                 self._refuse(["the points of the mesh"])
             self._check_run(saved, stored.read("run/grid", None))
             if saved["sampled_until"] != self._until:

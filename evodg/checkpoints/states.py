@@ -61,11 +61,17 @@ class SavedState:
         self._is_same: dict[tuple[int, Numbering], bool] = {}
         self._matrices: dict[tuple[int, Numbering, bool], sparse.csr_array] = {}
 
-    def at_nodes(self, name: str) -> Floats:
-        """An array that was saved with the owned nodes last, as [local node, row]."""
+    def points(self) -> Floats:
+        """Where the local nodes were."""
+        geometry = self._cells.mesh.geometry
+        owned = geometry.index_map().size_local
+        if self._is_own("mesh/nodes", self._cells.nodes[:owned]):
+            with self._reading():  # The ghosts are their owners' concern.
+                own = self._parts.of_part(self._comm.rank, "mesh/points")
+            return np.vstack([own.T, geometry.x[owned:]])
         nodes = self._parts.columns("mesh/nodes")[:, 0]
         places = self._places(hashed(nodes), hashed(self._cells.nodes))
-        return Fetch(self._comm, len(nodes), places)(self._parts.columns(name))
+        return Fetch(self._comm, len(nodes), places)(self._parts.columns("mesh/points"))
 
     def read(self, name: str, numbering: Numbering | None) -> Any:
         """A plain array, or `Vectors` on the space of this numbering."""

@@ -54,7 +54,7 @@ class Evidence:
             found = self.label if _is_off(then, now, self.floor, MPI.COMM_SELF).any() else None
         else:
             slack = _SLACK_OF_NUMBERS if is_unmoved else _SLACK
-            for i in np.flatnonzero(~np.isclose(now, then, slack, 0, equal_nan=True))[:1]:
+            for i in np.flatnonzero(_is_off(then, now, 0.0, MPI.COMM_SELF, slack))[:1]:
                 found = f"{self.label} (then {then.flat[i]:.15g}, now {now.flat[i]:.15g})"
         return comm.bcast(found) or self.label if anywhere(comm, found) else None
 
@@ -81,7 +81,9 @@ class Evidence:
         return not anywhere(comm, is_off)
 
 
-def _is_off(then: Floats, now: Floats, floor: Floats | float, comm: MPI.Comm) -> Mask:
+def _is_off(
+    then: Floats, now: Floats, floor: Floats | float, comm: MPI.Comm, slack: float = _SLACK
+) -> Mask:
     """Which entries differ by more than rounding. Collective.
 
     Rounding that swamps a small entry shows in the large ones too. So where those are the same to
@@ -90,6 +92,6 @@ def _is_off(then: Floats, now: Floats, floor: Floats | float, comm: MPI.Comm) ->
     with np.errstate(invalid="ignore"):
         is_equal = (then == now) | (np.isnan(then) & np.isnan(now))
         gaps = np.where(is_equal, 0.0, np.abs(then - now))
-        is_close = is_equal | (gaps < _SLACK * np.abs(then))
+        is_close = is_equal | (gaps < slack * np.abs(then))
     noise = reduced(comm, gaps[is_close].max(initial=0.0), MPI.MAX)
     return ~(is_close | (gaps <= np.maximum(floor, _NOISE * noise)))

@@ -48,6 +48,7 @@ class Fingerprint:
 
     Attributes:
         facts: Words or digests by what they are of. Each set must agree before the next counts.
+            Files hold them under these very words.
         coefficients: The problem's Constants and Functions.
         points: The coordinates of this rank's own nodes, as [axis, node].
     """
