@@ -17,7 +17,7 @@ SCRIPT = Path(__file__).with_name("restartable_run.py")
 # About the calls in two checkpoints' time, and whether only rank 0 makes them.
 PLACES = {
     "step": (7, False),
-    "part": (140, False),
+    "part": (100, False),
     "sync": (4, False),
     "manifest": (6, True),
     "rename": (4, True),

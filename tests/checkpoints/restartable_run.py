@@ -9,7 +9,6 @@ import os
 import signal
 import sys
 import zipfile
-import zlib
 
 from mpi4py import MPI
 
@@ -17,11 +16,13 @@ import numpy as np
 from small_problems import Wave
 
 import evodg
+from evodg.checkpoints import file
 from evodg.scheme.memory import MemoryTerms
 
+file._WINDOW = 1  # So `_release` follows each array that is written.
 PLACES = {
     "step": (MemoryTerms, "accept"),
-    "part": (zlib, "crc32"),
+    "part": (file, "_release"),
     "sync": (os, "fsync"),
     "manifest": (zipfile.ZipFile, "close"),
     "rename": (os, "replace"),
