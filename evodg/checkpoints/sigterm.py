@@ -15,7 +15,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from types import FrameType
-from typing import Any, Self
+from typing import Any
 
 from mpi4py import MPI
 
@@ -38,7 +38,7 @@ class Watch:
         self._turn = self._earlier_turn = 0
         self._saved_at: float | None = None
 
-    def __enter__(self) -> Self:
+    def __enter__(self) -> "Watch":
         if self._is_wanted and _is_main_thread():
             _handler.add(self)
         return self

@@ -8,7 +8,7 @@ from typing import Any
 from evodg.errors import InputError
 from evodg.history.fast import MIN_TOL
 from evodg.runtime.arguments import one_of, real_number, whole_number
-from evodg.solvers.solver import METHODS
+from evodg.solvers.choice.plan import METHODS
 from evodg.temporal.radau import MAX_DEGREE
 
 _FAMILIES = ("ksp_", "pc_", "mat_", "sub_", "mg_", "fieldsplit_", "redundant_", "telescope_")

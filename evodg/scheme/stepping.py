@@ -131,7 +131,7 @@ class Stepper:
 
     def warn(self) -> None:
         """Tell what the user must know of the slabs so far. Does not communicate."""
-        self._solver.warn_of_rounding(self.problem.names, self._tolerable)
+        self._solver.conditioning.warn(self.problem.names, max(self._solver.tol, self._tolerable))
         if self.problem.comm.rank:
             return
         if self._estimator:
@@ -159,10 +159,10 @@ class Stepper:
             history=self.history,
             history_methods=self._memory.methods,
             history_vectors=self._memories.most_vectors,
-            solver=self._solver.method,
-            factorisations=self._solver.factorisations,
+            solver=self._solver.strategy.method,
+            factorisations=self._solver.strategy.factorisations,
             iterations=self._solver.iterations,
-            basis_vectors=self._solver.basis_vectors,
+            basis_vectors=self._solver.strategy.basis_vectors,
             seconds=self.stopwatch.seconds(),
             unmet=self._unmet(),
             newton_iterations=self._equations.iterations,

@@ -1,5 +1,6 @@
 """How far rounding leaves the fields uncertain, for which no residual can vouch."""
 
+import logging
 from collections.abc import Sequence
 
 import basix
@@ -14,6 +15,8 @@ from evodg.solvers.reduced.iteration import AnyIteration
 from evodg.solvers.system import NotConverged, Operator
 from evodg.spatial.fields import outer_dofs
 
+logger = logging.getLogger(__name__)
+
 Products = Sequence[tuple[PETSc.Mat, Floats]]  # Matrices, each with the vectors that it multiplied.
 
 _ROUNDING = EPSILON / 2  # The error of rounding one number.
@@ -21,6 +24,8 @@ _NEGLIGIBLE = 1e-10  # A bound for all slabs so far that is below this needs no 
 _CHANGE = 10  # A field, a row or a term that has changed by this factor calls for a new estimate.
 _SOILED = 1e-8  # A penalty's rounding of this share of a row is more than the ordinary kind.
 _RESOLVED = 3  # A field that never exceeds its error so many times is zero, to rounding.
+_UNCERTAIN = 1e-8  # The user is told of errors above this.
+_SWAMPED = 0.03  # A field with larger errors may be nothing but rounding.
 
 
 class Conditioning:
@@ -34,10 +39,17 @@ class Conditioning:
         self._count, self._kept, self._size, self._size_then = self.state[:4]
         self._latest, self._summed, self._worst, self._is_resolved = self.state[4:]
 
-    @property
-    def errors(self) -> Floats:
-        """The largest error of each field, relative to its largest value."""
-        return self._worst * self._is_resolved * reciprocal(self._size)
+    def warn(self, names: Sequence[str], tolerable: float) -> None:
+        """Tell of a field that rounding may have changed by more. Does not communicate."""
+        errors = self._worst * self._is_resolved * reciprocal(self._size)
+        if errors.max() > max(_UNCERTAIN, tolerable) and self._layout.comm.rank == 0:
+            logger.warning(
+                "The problem is ill-conditioned: rounding may have changed the field %r by about "
+                "%.0e of its largest value. Lower the penalties or contrasts, or avoid extreme "
+                "steps and cells.%s",
+                *(names[self._layout.fields.named[errors.argmax()]], errors.max()),
+                " If that field should be zero, all is well." * int(errors.max() > _SWAMPED),
+            )
 
     def observe(
         self, iteration: AnyIteration, rhs: Floats, values: Floats, past: Products, unit: float

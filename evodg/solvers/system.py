@@ -40,6 +40,10 @@ class StageSystem:
     carriers: tuple[Floats, ...] = ()  # By default, the identity.
 
     @property
+    def name(self) -> str:
+        return f"the slab from t = {self.start:g} to {self.end:g}"
+
+    @property
     def all_couplings(self) -> list[Floats]:
         """One for each of the `matrices`, and then for each of the `varying` ones."""
         carriers = self.carriers or [np.eye(len(self.varying))]

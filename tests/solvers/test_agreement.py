@@ -138,7 +138,7 @@ def test_substitution_by_levels(name, monkeypatch):
 )
 def test_multigrid_is_right_and_indifferent_to_the_mesh(make, monkeypatch):
     expected = evodg.solve(make(1), UNIFORM[:3], q=2, solver="block")
-    monkeypatch.setattr("evodg.solvers.solver.plans", only_multigrid)
+    monkeypatch.setattr("evodg.solvers.strategy.plans", only_multigrid)
     coarse, fine = (evodg.solve(make(n), UNIFORM[:3], q=2, solver="iterative") for n in (1, 2))
     assert distance(coarse, expected) < 1e-10
     assert fine.stats.iterations < 1.6 * coarse.stats.iterations
@@ -164,7 +164,7 @@ def test_curl_and_div_have_multigrid(family, degree, dimension, options, monkeyp
         )
 
     expected = run(3, "block")
-    monkeypatch.setattr("evodg.solvers.solver.plans", only_multigrid)
+    monkeypatch.setattr("evodg.solvers.strategy.plans", only_multigrid)
     coarse, fine = run(3, "iterative"), run(6, "iterative")
     assert distance(coarse, expected) < 1e-9
     assert fine.stats.iterations < min(1.5 * coarse.stats.iterations, 50)
@@ -174,7 +174,7 @@ def test_div_has_multigrid_on_quadrilaterals_too(monkeypatch):
     domain = mesh.create_unit_square(MPI.COMM_WORLD, 12, 12, mesh.CellType.quadrilateral)
     problem = rotational("RT", 1, domain, jump=1e-4)
     expected = evodg.solve(problem, [0, 1], q=0, solver="block")
-    monkeypatch.setattr("evodg.solvers.solver.plans", only_multigrid)
+    monkeypatch.setattr("evodg.solvers.strategy.plans", only_multigrid)
     solution = evodg.solve(problem, [0, 1], q=0, solver="iterative")
     assert distance(solution, expected) < 1e-9
     assert solution.stats.iterations < 60

@@ -83,7 +83,7 @@ import gc, re, sys
 import evodg
 from petsc4py import PETSc
 from solvers.cases import diffusion, first_order, only_multigrid, square
-import evodg.solvers.solver
+import evodg.solvers.strategy
 
 def live_objects(problems):
     for problem, options in problems:
@@ -106,7 +106,7 @@ runs = [(wave, {"solver": solver}) for solver in ("auto", "block", "iterative")]
 runs += [(singular, {}), (wave, {"petsc_options": {"pc_type": "fieldsplit"}})]
 first, later = live_objects(runs), live_objects(3 * runs)
 assert first == later, (first, later)
-evodg.solvers.solver.plans = only_multigrid
+evodg.solvers.strategy.plans = only_multigrid
 runs = [(problem, {"solver": "iterative"}) for problem in (wave, diffusion(square(9), shape=(2,)))]
 first, later = live_objects(runs), live_objects(2 * runs)
 assert first == later, (first, later)

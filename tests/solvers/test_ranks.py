@@ -22,7 +22,7 @@ from solvers.cases import (
 )
 
 import evodg
-import evodg.solvers.solver
+import evodg.solvers.strategy
 from evodg.errors import InputError, SolverError
 
 SOLVERS = ("block", "decoupled", "iterative", "reduced")
@@ -74,7 +74,7 @@ def paths():
 
     problems = first_order(mass=(1, 0), damping=(0, 1)), rotational("RT", 1, square(8))
     blocks = [evodg.solve(problem, UNIFORM[:2], q=2, solver="block") for problem in problems]
-    evodg.solvers.solver.plans = only_multigrid
+    evodg.solvers.strategy.plans = only_multigrid
     for problem, block in zip(problems, blocks, strict=True):
         assert distance(evodg.solve(problem, UNIFORM[:2], q=2, solver="iterative"), block) < 1e-10
 

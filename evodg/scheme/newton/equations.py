@@ -80,7 +80,7 @@ class NonlinearEquations(SlabEquations):
     def response(self, trial: Trial, change: Floats) -> Floats:
         solver, size = self._solver, self._newton.scales.layout.largest(change)
         with self._newton.noting_factors():
-            if not (solver.tol and solver.plan and 0 < size < np.inf):
+            if not (solver.tol and solver.strategy.plan and 0 < size < np.inf):
                 return super().response(trial, change)
             # With an old preconditioner, more than the first digits would cost as much as the slab.
             with self._stopwatch("solve"):
@@ -144,7 +144,7 @@ class NonlinearEquations(SlabEquations):
         if near is None or not is_accepted:
             return self._by_newton(residual, near.values if near else guess), False
         if is_doubtful(newton, residual, near, is_far=True):
-            self._solver.sharpen(residual.interval.length)
+            self._solver.strategy.sharpen(residual.interval.length)
             return follow(newton, residual), False
         if self._is_adaptive:  # The estimate of the error needs the slope.
             self._jacobians.renew_at_middle(near.values, residual.interval.data_times)
@@ -153,7 +153,7 @@ class NonlinearEquations(SlabEquations):
     def _by_newton(self, residual: Residual, guess: Floats) -> Iterate:
         """By full steps from `guess`, by damped ones from U(a−), or along ever longer slabs."""
         newton, failure = self._newton, SolverError()
-        self._solver.sharpen(residual.interval.length)
+        self._solver.strategy.sharpen(residual.interval.length)
         starts = guess, np.tile(residual.before, (len(guess), 1))
         is_static = not any(term.order for term in residual.terms.values())
         for start, is_damped in zip(starts, (False, True), strict=True):

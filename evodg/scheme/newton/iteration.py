@@ -137,11 +137,11 @@ class Newton:
     @contextmanager
     def noting_factors(self) -> Iterator[None]:
         """Around each use of the solver, so that a resumed run can build the same factors."""
-        before = self._solver.factorisations
+        before = self._solver.strategy.factorisations
         try:
             yield
         finally:
-            if self._solver.factorisations != before:
+            if self._solver.strategy.factorisations != before:
                 self.factored_at = self.jacobians.point
 
     def linearise(self, residual: Residual, values: Floats | None) -> None:

@@ -72,11 +72,11 @@ class Simplified:
 
     def __call__(self, residual: Residual, guess: Floats) -> tuple[Iterate | None, bool]:
         """An iterate that is near a root, if it finds one, and whether that is accepted."""
-        tally, plan, length = self.tally, self._solver.plan, residual.interval.length
+        tally, plan, length = self.tally, self._solver.strategy.plan, residual.interval.length
         is_due = not plan or tally.is_due(plan.price, length)
         tally.slabs, tally.length, tally.pause = tally.slabs + 1, length, tally.pause - 1
         # Small problems go to rounding, and so does the block solver, which is the reference.
-        if not self._solver.tol or self._solver.method == "block" or tally.pause >= 0:
+        if not self._solver.tol or self._solver.strategy.method == "block" or tally.pause >= 0:
             return None, False
         self._newton.forget()
         self._newton.scales.update(residual, has_slopes=False)

@@ -8,6 +8,8 @@ from evodg.solvers.lifetime import Lifetime
 from evodg.solvers.preconditioners.scaling import Equilibration, Product
 from evodg.solvers.reduced.basis import Basis
 
+METHODS = ("auto", "block", "decoupled", "iterative", "reduced")
+
 
 @dataclass(frozen=True)
 class Plan:
