@@ -25,8 +25,8 @@ if TYPE_CHECKING:
     from evodg.problem.memory import Memory
     from evodg.problem.past import Past
     from evodg.problem.problem import Problem
-    from evodg.problem.signals import Signal
     from evodg.problem.sources import PointSource
+    from evodg.problem.time.signals import Signal
     from evodg.scheme.slab import Slab
     from evodg.scheme.solution import Solution
     from evodg.temporal.adaptive import Adaptive
@@ -71,7 +71,7 @@ _HOMES = {
     "Probes": "output.probes",
     "Problem": "problem.problem",
     "Reaction": "problem.conditions",
-    "Signal": "problem.signals",
+    "Signal": "problem.time.signals",
     "Slab": "scheme.slab",
     "Solution": "scheme.solution",
     "animate": "pictures.drawing",

@@ -20,7 +20,7 @@ from evodg.errors import KernelError
 from evodg.kernels.base import BaseKernel
 from evodg.problem.forms import depends_on, split_by
 from evodg.problem.problem import Problem
-from evodg.problem.signals import Signal, follows
+from evodg.problem.time.signals import Signal, follows
 from evodg.runtime import compat
 from evodg.runtime.arrays import Floats, State
 from evodg.runtime.parallel import together

@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 
 from evodg.errors import InputError
 from evodg.problem.entities import Entities
-from evodg.problem.signals import Signal, constants_in
+from evodg.problem.time.signals import Signal, constants_in
 from evodg.runtime.arrays import Indices
 from evodg.runtime.constants import note_read
 from evodg.runtime.parallel import anywhere

@@ -9,7 +9,7 @@ from evodg.errors import InputError
 from evodg.runtime import compat
 from evodg.scheme.derived.fields import LOADED
 from evodg.spatial.fields import is_mixed
-from evodg.spatial.points import geometry_degree
+from evodg.spatial.pointwise.points import geometry_degree
 
 
 class Fields:

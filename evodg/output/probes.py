@@ -18,16 +18,16 @@ from evodg.problem.conditions import Reaction
 from evodg.problem.derived import check_names, checked_fields, follows_run
 from evodg.problem.pitfalls import warn_of_frozen_functionals
 from evodg.problem.problem import Problem
-from evodg.problem.signals import Signal, check_signals, signals_in
 from evodg.problem.sources import checked_point
+from evodg.problem.time.signals import Signal, check_signals, signals_in
 from evodg.runtime.arrays import Floats
 from evodg.runtime.parallel import on_root, reduced, together
 from evodg.runtime.paths import PathLike, as_path, check_writable, force_to_disk, replace_content
 from evodg.scheme.derived.fields import Scene
 from evodg.scheme.slab import Slab
-from evodg.spatial.expressions import PointValues
 from evodg.spatial.forms import compile_form
-from evodg.spatial.points import Points
+from evodg.spatial.pointwise.expressions import PointValues
+from evodg.spatial.pointwise.points import Points
 from evodg.spatial.reactions import number_of, shape_of
 
 logger = logging.getLogger(__name__)

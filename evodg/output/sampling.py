@@ -13,8 +13,8 @@ from evodg.meshes.xdmf_items import CELL_TYPES
 from evodg.output.fields import Fields
 from evodg.runtime import compat
 from evodg.runtime.arrays import Floats
-from evodg.spatial.expressions import CellValues, is_continuous
-from evodg.spatial.points import geometry_degree
+from evodg.spatial.pointwise.expressions import CellValues, is_continuous
+from evodg.spatial.pointwise.points import geometry_degree
 
 
 class Sampler:

@@ -10,8 +10,8 @@ import ufl
 from dolfinx import fem
 
 from evodg.errors import InputError
-from evodg.problem.signals import Signal, is_array_of_expressions
 from evodg.problem.sources import checked_point
+from evodg.problem.time.signals import Signal, is_array_of_expressions
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from evodg.errors import InputError
 from evodg.problem.conditions import Reaction
 from evodg.problem.memory import Memory, MemoryValue
 from evodg.problem.problem import Problem
-from evodg.problem.signals import is_array_of_expressions
+from evodg.problem.time.signals import is_array_of_expressions
 from evodg.problem.unknown import contains, sorted_parts
 
 

@@ -12,7 +12,7 @@ from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from evodg.errors import InputError
-from evodg.problem.signals import constants_in, follows
+from evodg.problem.time.signals import constants_in, follows
 
 # The leaves of an expression that is the same everywhere in space.
 UNIFORM = (

@@ -9,7 +9,7 @@ import ufl
 from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.algorithms.analysis import extract_arguments, extract_type
 
-from evodg.problem import frozen
+from evodg.problem.time import frozen
 from evodg.runtime import compat
 from evodg.runtime.parallel import anywhere
 

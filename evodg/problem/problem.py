@@ -18,8 +18,8 @@ from evodg.problem.forms import checked_form, checked_operator, depends_on
 from evodg.problem.memory import Memory
 from evodg.problem.past import Past
 from evodg.problem.pitfalls import warn_of_pitfalls
-from evodg.problem.signals import Signal, constants_in, is_clock
 from evodg.problem.sources import PointSource
+from evodg.problem.time.signals import Signal, constants_in, is_clock
 from evodg.problem.unknown import Parts, contains, sorted_parts
 from evodg.runtime import compat
 from evodg.runtime.constants import followers, reads

@@ -10,7 +10,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from evodg.errors import InputError
 from evodg.problem.forms import UNIFORM, as_expression
-from evodg.problem.signals import constants_in
+from evodg.problem.time.signals import constants_in
 from evodg.runtime import compat
 from evodg.runtime.arrays import Floats
 

@@ -16,7 +16,7 @@ from ufl.corealg.traversal import unique_post_traversal
 
 from evodg.errors import InputError
 from evodg.problem.forms import checked_form
-from evodg.problem.signals import constants_in, is_array_of_expressions
+from evodg.problem.time.signals import constants_in, is_array_of_expressions
 from evodg.runtime import compat
 
 # These are linear in their first operand, and the others are indices or labels.

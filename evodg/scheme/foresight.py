@@ -14,7 +14,7 @@ from mpi4py import MPI
 import numpy as np
 
 from evodg.errors import InputError
-from evodg.problem.signals import constants_in, follows
+from evodg.problem.time.signals import constants_in, follows
 from evodg.runtime.arrays import Floats, Indices, State, Vectors
 from evodg.runtime.parallel import anywhere, from_root, reduced
 from evodg.scheme.equations import SlabEquations, Trial, product

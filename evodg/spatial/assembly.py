@@ -13,14 +13,14 @@ from evodg.errors import InputError
 from evodg.problem.forms import depends_on, split_by
 from evodg.problem.pitfalls import warn_of_frozen_time, warn_of_ignored_values
 from evodg.problem.problem import Problem
-from evodg.problem.signals import check_signals, signals_in
+from evodg.problem.time.signals import check_signals, signals_in
 from evodg.runtime.arrays import Floats
 from evodg.runtime.constants import reads
 from evodg.runtime.parallel import anywhere, together
 from evodg.spatial.boundary import BoundaryValues
 from evodg.spatial.fields import owned_size
 from evodg.spatial.forms import Inputs, assemble, compile_form, empty_regions
-from evodg.spatial.load import Load, PointLoad
+from evodg.spatial.loads.load import Load, PointLoad
 from evodg.spatial.matrices import Multiplier, identity
 from evodg.spatial.nonlinear import NonlinearForm
 from evodg.spatial.values import interpolator

@@ -13,8 +13,8 @@ from evodg.problem.conditions import Dirichlet
 from evodg.problem.entities import MIXED, dimension
 from evodg.runtime.arrays import Floats, Indices
 from evodg.runtime.parallel import anywhere, together
-from evodg.spatial.basis import basis_at
 from evodg.spatial.fields import owned_size
+from evodg.spatial.pointwise.basis import basis_at
 from evodg.spatial.values import interpolator
 
 logger = logging.getLogger(__name__)

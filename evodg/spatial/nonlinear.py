@@ -20,7 +20,7 @@ from ufl.corealg.traversal import unique_post_traversal
 from evodg.errors import InputError
 from evodg.problem.forms import depends_on
 from evodg.problem.problem import Problem
-from evodg.problem.signals import check_signals, signals_in
+from evodg.problem.time.signals import check_signals, signals_in
 from evodg.problem.unknown import derivative
 from evodg.runtime.arrays import Floats
 from evodg.runtime.parallel import anywhere, together

@@ -12,7 +12,7 @@ from ufl.algorithms.analysis import extract_arguments, extract_type
 from ufl.domain import extract_domains
 
 from evodg.errors import InputError
-from evodg.problem.signals import Signal
+from evodg.problem.time.signals import Signal
 from evodg.runtime import compat
 from evodg.runtime.arrays import Floats, Indices
 from evodg.runtime.parallel import together

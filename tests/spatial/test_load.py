@@ -6,8 +6,8 @@ from small_problems import Scalar
 from ufl import dS, ds, dx
 
 import evodg
-from evodg.spatial.amplitudes import Amplitudes
-from evodg.spatial.load import Load
+from evodg.spatial.loads.amplitudes import Amplitudes
+from evodg.spatial.loads.load import Load
 
 rod = Scalar(cells=3)
 t, p, (x,), c = rod.time, rod.p, ufl.SpatialCoordinate(rod.mesh), rod.constant(2)

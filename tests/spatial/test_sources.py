@@ -18,7 +18,7 @@ from evodg import Dirichlet, PointSource, Problem, systems
 from evodg.errors import InputError
 from evodg.runtime import compat
 from evodg.spatial.boundary import BoundaryValues
-from evodg.spatial.load import PointLoad
+from evodg.spatial.loads.load import PointLoad
 
 COMM = MPI.COMM_WORLD
 

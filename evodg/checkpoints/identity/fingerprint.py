@@ -22,7 +22,7 @@ from evodg.kernels.base import BaseKernel
 from evodg.kernels.quadrature import Pieces
 from evodg.problem.conditions import Dirichlet
 from evodg.problem.problem import Problem
-from evodg.problem.signals import Signal
+from evodg.problem.time.signals import Signal
 from evodg.runtime import compat
 from evodg.runtime.arrays import Floats
 from evodg.runtime.parallel import anywhere, together

@@ -18,7 +18,7 @@ from ufl.corealg.traversal import traverse_unique_terminals, unique_post_travers
 
 from evodg.checkpoints.numbering import Cells
 from evodg.problem.problem import Problem
-from evodg.problem.signals import Signal
+from evodg.problem.time.signals import Signal
 from evodg.problem.unknown import contains
 
 _ALIKE = 1e-10  # Numbers this close may be equal on other ranks, so they count as one.

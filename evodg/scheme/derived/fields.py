@@ -15,15 +15,15 @@ from evodg.problem.conditions import Reaction
 from evodg.problem.derived import functions_in, terms_in
 from evodg.problem.memory import COLLAPSED, Memory, MemoryValue, put
 from evodg.problem.problem import Problem
-from evodg.problem.signals import check_signals, signals_in
+from evodg.problem.time.signals import check_signals, signals_in
 from evodg.problem.unknown import contains
 from evodg.runtime import compat
 from evodg.runtime.arguments import one_of
 from evodg.runtime.arrays import Floats
 from evodg.runtime.parallel import anywhere, together
-from evodg.spatial.expressions import CellValues
 from evodg.spatial.fields import owned_size
-from evodg.spatial.points import geometry_degree
+from evodg.spatial.pointwise.expressions import CellValues
+from evodg.spatial.pointwise.points import geometry_degree
 
 if TYPE_CHECKING:
     from evodg.scheme.slab import Slab

@@ -6,7 +6,7 @@ import numpy as np
 from dolfinx import fem
 
 from evodg.errors import InputError
-from evodg.problem.signals import check_signals, signals_in
+from evodg.problem.time.signals import check_signals, signals_in
 from evodg.problem.unknown import contains
 from evodg.runtime.arrays import Floats
 from evodg.runtime.parallel import together

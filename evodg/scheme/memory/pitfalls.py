@@ -10,7 +10,7 @@ from evodg.errors import KernelError
 from evodg.kernels.base import BaseKernel
 from evodg.problem.memory import Memory
 from evodg.problem.problem import Problem
-from evodg.problem.signals import constants_in, is_clock
+from evodg.problem.time.signals import constants_in, is_clock
 from evodg.runtime.arrays import Floats
 from evodg.runtime.parallel import anywhere
 from evodg.scheme.memory.beginning import Beginning

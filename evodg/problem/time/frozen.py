@@ -14,7 +14,7 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms.analysis import extract_coefficients
 
-from evodg.problem.signals import follows, is_clock
+from evodg.problem.time.signals import follows, is_clock
 from evodg.runtime.constants import Read, outside, reads, storage
 
 if TYPE_CHECKING:

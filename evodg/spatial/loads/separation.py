@@ -10,7 +10,7 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
 from evodg.problem.forms import UNIFORM
-from evodg.problem.signals import follows
+from evodg.problem.time.signals import follows
 
 # Σ g f, as the profile f of each amplitude g. g is a scalar that is uniform in space, and f has
 # no time.

@@ -13,7 +13,7 @@ from ufl.domain import extract_domains
 from evodg.errors import InputError
 from evodg.runtime.arrays import Floats, Indices
 from evodg.runtime.parallel import reduced, together
-from evodg.spatial.points import Points
+from evodg.spatial.pointwise.points import Points
 
 # A point on a cell's edge is approached from this share of the way to the centre. That is clear of
 # the rounding of x, and its square is negligible.

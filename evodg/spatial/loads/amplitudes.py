@@ -13,7 +13,7 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
 from evodg.errors import InputError
-from evodg.problem.signals import Signal
+from evodg.problem.time.signals import Signal
 from evodg.runtime.arrays import Floats
 
 # UFL's own evaluation raises where compiled code goes on, as in 1 / cosh(1000).

@@ -7,14 +7,14 @@ from dolfinx import fem, la
 from evodg.errors import InputError
 from evodg.problem.forms import depends_on
 from evodg.problem.problem import Problem
-from evodg.problem.signals import check_signals, signals_in
+from evodg.problem.time.signals import check_signals, signals_in
 from evodg.runtime.arrays import Floats
 from evodg.runtime.parallel import anywhere, together
-from evodg.spatial.amplitudes import Amplitudes
-from evodg.spatial.basis import basis_at
 from evodg.spatial.fields import owned_size
 from evodg.spatial.forms import Inputs, compile_form
-from evodg.spatial.separation import MAX_PRODUCTS, separated
+from evodg.spatial.loads.amplitudes import Amplitudes
+from evodg.spatial.loads.separation import MAX_PRODUCTS, separated
+from evodg.spatial.pointwise.basis import basis_at
 
 _WHOLE = -1  # selects the form as it was given, in place of a profile
 

@@ -16,7 +16,7 @@ from evodg.runtime import compat
 from evodg.runtime.arrays import Floats, Indices
 from evodg.runtime.parallel import reduced
 from evodg.spatial.fields import is_mixed
-from evodg.spatial.points import Points
+from evodg.spatial.pointwise.points import Points
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""Time in a problem: Python functions of it, and the numbers that freeze it."""

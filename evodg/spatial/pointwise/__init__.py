@@ -1,0 +1,1 @@
+"""Cells, basis functions and expressions at given points."""
