@@ -22,7 +22,7 @@ from evodg.scheme.foresight import Foresight
 from evodg.scheme.rounding import rounding_of
 from evodg.spatial.assembly import Assembly
 from evodg.spatial.fields import FieldMap, field_maxima
-from evodg.temporal.accuracy import ErrorRecord
+from evodg.temporal.accuracy import ErrorRecord, ratio
 from evodg.temporal.adaptive import SWITCH_SHARE, AdaptiveSteps, Verdict
 from evodg.temporal.interval import Interval
 
@@ -100,27 +100,27 @@ class ErrorEstimator:
         blur, inherited = noise + self._record.last_noise, np.zeros_like(jumps)
 
         may_jump = self._steps.is_fresh(interval.start)
-        if may_jump or self._is_inherited(_ratio(jumps - _NOISE * blur, allowed)):
+        if may_jump or self._is_inherited(ratio(jumps - _NOISE * blur, allowed)):
             limit, limit_noise = self._limit_from_right(trial, np.maximum(allowed, _NOISE * noise))
             jumps = np.where(is_faint, jumps, self._maxima(at_start - limit))
             blur = noise + limit_noise
             inherited = inherited if may_jump else self._maxima(limit - trial.before)
 
         errors = np.maximum(jumps, defects)
-        shares = _ratio(errors - _NOISE * blur, allowed)
+        shares = ratio(errors - _NOISE * blur, allowed)
         if (unbounded := self._unbounded(trial) & (errors > allowed)).any():
             # No step meets the tolerance. This one must leave the field's integral right.
             longest, first_sizes, _ = self._tried[0]
             integrals = min(self._tol, _SINGULAR_SHARE) * longest * first_sizes
-            shares = np.where(unbounded, _ratio(interval.length * sizes, integrals), shares)
+            shares = np.where(unbounded, ratio(interval.length * sizes, integrals), shares)
         worst = int(shares.argmax())
-        relative = float(_ratio(errors, scales)[worst])
-        room = float(_ratio(allowed, _NOISE * noise)[worst])
+        relative = float(ratio(errors, scales)[worst])
+        room = float(ratio(allowed, _NOISE * noise)[worst])
         verdict = Verdict(
             float(shares[worst]), self._names[worst], relative, room, bool(unbounded.any())
         )
         inherits = bool((inherited > allowed).any())
-        trusted = _ratio(np.minimum(errors, on_trust), sizes) * (errors - _NOISE * blur > granted)
+        trusted = ratio(np.minimum(errors, on_trust), sizes) * (errors - _NOISE * blur > granted)
         errors = np.max([errors, inherited, self._foresight.doubts * sizes], axis=0)
         return Estimate(verdict, sizes, errors, noise, trusted, inherits)
 
@@ -267,11 +267,3 @@ class ErrorEstimator:
 
     def _maxima(self, values: Floats) -> Floats:
         return field_maxima(values, self._fields, self._assembly.comm)
-
-
-def _ratio(errors: Floats, allowed: Floats) -> Floats:
-    """errors / allowed, from 0 to a finite number however small `allowed` is."""
-    errors = np.maximum(errors, 0)
-    with np.errstate(invalid="ignore"):
-        ratios = errors / np.maximum(allowed, 1e-100 * errors + np.finfo(float).tiny)
-    return np.nan_to_num(ratios, nan=1e100)  # What is not a number must not pass for small.

@@ -11,6 +11,7 @@ from petsc4py import PETSc
 
 from evodg.errors import InputError
 from evodg.problem.forms import depends_on, split_by
+from evodg.problem.memory import put
 from evodg.problem.pitfalls import warn_of_frozen_time, warn_of_ignored_values
 from evodg.problem.problem import Problem
 from evodg.problem.time.signals import check_signals, signals_in
@@ -87,8 +88,7 @@ class Assembly:
     def show(self, values: Floats) -> None:
         """Leave these owned coefficients in the user's `unknown`, if there is one."""
         if (unknown := self.problem.unknown) is not None:
-            unknown.x.array[: self.size] = values
-            unknown.x.scatter_forward()
+            put(unknown, values)
 
     def whole(self, name: str, values: Floats) -> Floats:
         """M0 or a memory form, with its linear and its nonlinear part, at each row of `values`."""

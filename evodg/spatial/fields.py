@@ -8,6 +8,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import exterior_facet_indices
 
+from evodg.problem.memory import put
 from evodg.runtime.arrays import Floats, Indices
 
 
@@ -81,6 +82,5 @@ def field_maxima(values: Floats, fields: list[Indices], comm: MPI.Comm) -> Float
 def as_function(space: fem.FunctionSpace, owned: Floats) -> fem.Function:
     """A new Function with these owned coefficients. Collective."""
     function = fem.Function(space)
-    function.x.array[: len(owned)] = owned
-    function.x.scatter_forward()
+    put(function, owned)
     return function

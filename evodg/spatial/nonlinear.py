@@ -19,6 +19,7 @@ from ufl.corealg.traversal import unique_post_traversal
 
 from evodg.errors import InputError
 from evodg.problem.forms import depends_on
+from evodg.problem.memory import put
 from evodg.problem.problem import Problem
 from evodg.problem.time.signals import check_signals, signals_in
 from evodg.problem.unknown import derivative
@@ -120,8 +121,7 @@ class NonlinearForm:
         return vectors
 
     def _move(self, values: Floats, t: float | None) -> None:
-        self._state.x.array[: self._size] = values
-        self._state.x.scatter_forward()
+        put(self._state, values)
         if self.has_time and t is not None:
             self._problem.set_time(t)
         if self._signals:

@@ -146,3 +146,11 @@ def sweep(lengths: Sequence[float], sizes: Floats) -> Floats:
     """The yardstick of a field after each of the slabs with these lengths and sizes."""
     yardstick = Yardstick()
     return np.array(list(map(yardstick.add, lengths, sizes.tolist())))
+
+
+def ratio(errors: Floats, allowed: Floats) -> Floats:
+    """errors / allowed, from 0 to a finite number however small `allowed` is."""
+    errors = np.maximum(errors, 0)
+    with np.errstate(invalid="ignore"):
+        ratios = errors / np.maximum(allowed, 1e-100 * errors + np.finfo(float).tiny)
+    return np.nan_to_num(ratios, nan=1e100)  # What is not a number must not pass for small.

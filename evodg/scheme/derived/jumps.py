@@ -21,6 +21,7 @@ from evodg.scheme.memory import MemoryTerms
 from evodg.spatial.assembly import Assembly
 from evodg.spatial.fields import field_dofs, field_maxima
 from evodg.spatial.reactions import Resultant
+from evodg.temporal.accuracy import ratio
 
 MUCH = 0.02  # A smaller share of a value is like any other error of a given grid.
 _BALANCED = 1e-10  # A smaller share of the forces is like the solver's residual.
@@ -172,8 +173,3 @@ class Jumps:
 
 def _share(parts: Floats, wholes: Floats) -> float:
     return float(ratio(parts, wholes).max())
-
-
-def ratio(errors: Floats, sizes: Floats) -> Floats:
-    """errors / sizes, and finite however small these are."""
-    return errors / np.maximum(sizes, 1e-100 * errors + np.finfo(float).tiny)

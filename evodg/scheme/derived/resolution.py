@@ -16,7 +16,6 @@ from evodg.errors import InputError, KernelError
 from evodg.runtime.arrays import Floats, State, Vectors
 from evodg.runtime.parallel import anywhere, from_root
 from evodg.scheme.derived.fields import Derived
-from evodg.scheme.derived.jumps import ratio
 from evodg.scheme.derived.record import Record
 from evodg.scheme.derived.values import TermValues
 from evodg.scheme.equations import SlabEquations, Trial, product
@@ -24,7 +23,7 @@ from evodg.scheme.memory import MemoryTerms
 from evodg.scheme.rounding import rounding_of
 from evodg.spatial.assembly import Assembly
 from evodg.spatial.fields import field_dofs, field_maxima
-from evodg.temporal.accuracy import Yardstick
+from evodg.temporal.accuracy import Yardstick, ratio
 from evodg.temporal.adaptive import AdaptiveSteps
 from evodg.temporal.interval import Interval, rounding
 
