@@ -21,14 +21,17 @@ WORKERS ?= 2
 test: $(VENV)/.dev
 	$(PY) -m pytest -n $(WORKERS) --dist loadfile $(ARGS)
 
-# Random problems against a plain SciPy solve. COUNT=1 FIRST=17 runs one seed again.
-KINDS ?= soak adaptive histories nonlinear
-COUNT ?= 1000
+# Random problems against independent solves. KINDS=soak COUNT=1 FIRST=17 runs one seed again.
+KINDS ?= soak adaptive histories nonlinear resumes moves kills
 FIRST ?= 0
+soak: export PYTHONPATH = tests
+soak: export OPENBLAS_NUM_THREADS = 1
 soak: $(VENV)/.dev
-	@set -e; for kind in $(KINDS); do \
-		PYTHONPATH=tests OPENBLAS_NUM_THREADS=1 $(PY) -m differential.$$kind --count $(COUNT) --first $(FIRST); \
-	done
+	@set -e; for kind in $(KINDS); do case $$kind in \
+		moves) $(PY) -m checkpoints.moving_runs;; \
+		kills) $(PY) -m checkpoints.kills $(FIRST);; \
+		*) $(PY) -m differential.$$kind $(if $(COUNT),--count $(COUNT)) --first $(FIRST);; \
+	esac; done
 
 lint: $(VENV)/.dev
 	scripts/lint.sh

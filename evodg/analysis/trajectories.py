@@ -8,6 +8,7 @@ from dolfinx import fem
 from ufl.algorithms import expand_derivatives, extract_type
 
 from evodg.analysis.transfer import Transfer, broken_space, quadrature_space
+from evodg.problem.memory import put
 from evodg.problem.problem import Problem
 from evodg.runtime.arrays import Floats
 from evodg.scheme.slab import Slab
@@ -41,7 +42,7 @@ class Trajectory:
         self._load(slab, min(max(t, slab.start), slab.end))
 
     def _load(self, slab: Slab, t: float) -> None:
-        _set_owned(self.expression, slab.values(t))
+        put(self.expression, slab.values(t))
 
 
 class TransferredTrajectory(Trajectory):
@@ -68,7 +69,7 @@ class TransferredTrajectory(Trajectory):
         super()._load(self._crossed, t)
 
     def _cross(self, stage: Floats) -> Floats:
-        _set_owned(self._source, stage)
+        put(self._source, stage)
         return self._transfer()
 
 
@@ -89,8 +90,3 @@ def _is_pointwise(form: ufl.Form | None) -> bool:
 def has_own_rule(integral: ufl.Integral) -> bool:
     """Whether the quadrature rule is part of the form's meaning, as in a lumped mass."""
     return integral.metadata().get("quadrature_rule", "default") != "default"
-
-
-def _set_owned(function: fem.Function, values: Floats) -> None:
-    function.x.array[: len(values)] = values
-    function.x.scatter_forward()

@@ -2,6 +2,7 @@
 
 import io
 import math
+import os
 import zlib
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -105,18 +106,22 @@ class Parts:
             raise ValueError(f"part {part} fails its checksums")
 
     def _check_share(self) -> None:
+        def check(place: tuple[int, int, int]) -> None:
+            offset, size, checksum = place
+            if zlib.crc32(os.pread(self._stream.fileno(), size, offset)) != checksum:
+                raise ValueError(f"the block at byte {offset} fails its checksum")
+
         counts = [len(part["checksums"]) for part in self._parts]
-        share, first = even_share(self.comm, sum(counts)), 0
-        buffer = memoryview(bytearray(BLOCK))
+        share, first, places = even_share(self.comm, sum(counts)), 0, []
         for part, count in zip(self._parts, counts, strict=True):
             if blocks := range(max(share.start - first, 0), min(share.stop - first, count)):
                 size = sum(size_in_bytes(*array) for array in part["arrays"].values())
             for block in blocks:
-                content = buffer[: size - block * BLOCK]
-                self._fill(content, offset := part["offset"] + block * BLOCK)
-                if zlib.crc32(content) != part["checksums"][block]:
-                    raise ValueError(f"the block at byte {offset} fails its checksum")
+                start, checksum = block * BLOCK, part["checksums"][block]
+                places.append((part["offset"] + start, min(size - start, BLOCK), checksum))
             first += count
+        with ThreadPoolExecutor(2) as helpers:  # One sums while the other waits for the disk.
+            list(helpers.map(check, places))
 
     def _fill(self, left: memoryview, offset: int) -> None:
         self._stream.seek(offset)
