@@ -97,18 +97,10 @@ def solve(
         named |= checked_fields(fields, with_reactions=True)
     recorded = [item for recorder in recorders for item in recorder.needs(problem)]
     wanted = Wanted.of(problem, named, recorded, keep=keep == "all")
-    run = Run(problem, times, settings, checkpoint, checkpoint_every, wanted)
+    run = Run(problem, times, settings, checkpoint, checkpoint_every, wanted, recorders)
     run.begin()
     stepper, steps = run.stepper, run.stepper.steps
     initial = as_function(problem.space, stepper.initial)
-
-    def record(slab: Slab) -> None:
-        for recorder in recorders:
-            recorder.record(slab)
-
-    def secure() -> None:
-        for recorder in recorders:
-            recorder.secure()
 
     with ExitStack() as stack:
         with stepper.stopwatch("output"):
@@ -126,7 +118,7 @@ def solve(
             disable=not shown or problem.comm.rank > 0,
         )
         stack.enter_context(bar)
-        for slab in stack.enter_context(closing(run.slabs(record, secure))):
+        for slab in stack.enter_context(closing(run.slabs())):
             bar.set_description(f"t = {slab.end:.4g} of {steps.end:g}", refresh=False)
             bar.update()
 

@@ -2,6 +2,7 @@
 
 import logging
 import os
+from collections.abc import Sequence
 from contextlib import closing
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from evodg.checkpoints.identity.evidence import Evidence
 from evodg.checkpoints.identity.fingerprint import Fingerprint, differences
 from evodg.checkpoints.identity.grids import adaptive_options, grid_differences
 from evodg.checkpoints.identity.loop import Loop
+from evodg.checkpoints.identity.records import Recorder, Records
 from evodg.checkpoints.parts import Parts
 from evodg.checkpoints.states import SavedState, packed
 from evodg.errors import CheckpointError, InputError, KernelError
@@ -43,10 +45,11 @@ class Checkpoint:
         """Whether there is a saved run whose past only the fast history can read."""
         return self._saved is not None and self._saved.get("history") == "fast"
 
-    def attach(self, stepper: Stepper) -> list[Slab]:
+    def attach(self, stepper: Stepper, recorders: Sequence[Recorder]) -> list[Slab]:
         """Bring `stepper` to the saved state, if there is one. Returns the slabs kept with it."""
         self._stepper, self._fingerprint = stepper, Fingerprint(stepper)
         self._loop = Loop(stepper, self._fingerprint)
+        self._records = Records(recorders, stepper.problem, self._fingerprint)
         self._manifest = {
             "ranks": self._comm.size,
             "history": stepper.history,
@@ -54,9 +57,12 @@ class Checkpoint:
             "adaptive": adaptive_options(stepper),
             "sampled_until": stepper.steps.end,
             "facts": self._fingerprint.facts,
+            "records": self._records.digests,
         }
         evidence, kept = self._fingerprint.evidence(stepper.steps.end), []
         self._problem = {name: own.saved for name, own in evidence.items()}
+        for recorded in self._records.evidence.values():
+            self._problem |= {name: own.saved for name, own in recorded.items()}
         self._until = stepper.steps.end
         if (saved := self._saved) is not None:
             stepper.make_room()
@@ -69,12 +75,14 @@ class Checkpoint:
         self.file.prepare()
         return kept
 
-    def begin(self) -> None:
+    def begin(self, is_abreast: bool) -> None:
         """Bring back what the user's loop had changed, unless that has been done."""
         if self._has_begun:
             return
         self._has_begun = True
-        self._refuse(self._loop.begin())
+        self._refuse(self._loop.begin(is_abreast))
+        # Until now `unknown` was as in a fresh run, for the sake of other marches that read it.
+        self._stepper.assembly.show(self._stepper.latest)
         if self._saved is not None and self._comm.rank == 0:
             # A warning, so that it shows without any set-up of logging.
             logger.warning(
@@ -103,6 +111,7 @@ class Checkpoint:
             self._check_run(saved, stored.read("run/grid", None))
             if saved["sampled_until"] != self._until:
                 evidence = fingerprint.evidence(saved["sampled_until"])
+            evidence = evidence | self._continued(saved["records"])
             # Vectors can be read only on elements that are known to be the same.
             for has_space in False, True:
                 found = [
@@ -117,6 +126,15 @@ class Checkpoint:
                 self._refuse([words for words in found if words])
             self._loop.read(stored, "loop/", saved["sampled_until"])
             return stored.state("run/", fingerprint.whole)
+
+    def _continued(self, digests: dict[str, str]) -> dict[str, Evidence]:
+        """That of the series whose files this run goes on with."""
+        records = self._records
+        keys = self._comm.bcast(
+            [k for k, p in records.paths.items() if k in digests and p.exists()]
+        )
+        self._refuse([records.labels[key] for key in keys if digests[key] != records.digests[key]])
+        return {name: own for key in keys for name, own in records.evidence[key].items()}
 
     def _read_format_1(self, saved: dict[str, Any]) -> State:
         present = format1.of_discretisation(self._stepper)

@@ -81,7 +81,7 @@ class CheckpointFile:
 
     def __init__(self, path: Path, comm: MPI.Comm) -> None:
         self.path, self.comm = path, comm
-        self.location: Path = comm.bcast(path.absolute())
+        self.location: Path = comm.bcast(path.resolve())
 
     def prepare(self) -> None:
         """Refuse a path that some rank cannot write, and clear away the drafts of killed runs."""
@@ -112,6 +112,8 @@ class CheckpointFile:
                 if manifest["kind"] != _KIND:
                     raise ValueError("it is no checkpoint")
                 is_newer = manifest["format"] > FORMAT
+            except PermissionError:
+                raise
             except Exception as error:
                 raise self.damaged(error) from error
             if is_newer:

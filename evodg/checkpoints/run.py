@@ -3,16 +3,19 @@
 import logging
 import os
 import zlib
-from collections.abc import Callable, Generator
+from collections.abc import Generator, Sequence
+from functools import partial
 from typing import Any
 
 from evodg.checkpoints.checkpoint import Checkpoint
+from evodg.checkpoints.identity.records import Recorder
 from evodg.checkpoints.sigterm import Watch
+from evodg.checkpoints.turns import Turns
 from evodg.errors import EvodgError, InputError
 from evodg.problem.derived import Wanted
 from evodg.problem.problem import Problem
 from evodg.runtime.arguments import whole_number
-from evodg.runtime.parallel import together
+from evodg.runtime.parallel import anywhere, together
 from evodg.runtime.resources import check_storage, collect_garbage, one_thread
 from evodg.runtime.stats import Stopwatch
 from evodg.scheme.settings import Settings
@@ -35,6 +38,7 @@ class Run:
         checkpoint: str | os.PathLike[str] | None,
         checkpoint_every: int,
         wanted: Wanted,
+        recorders: Sequence[Recorder] = (),
     ) -> None:
         stopwatch = Stopwatch()
         self._comm = comm = problem.comm
@@ -49,7 +53,7 @@ class Run:
             numbers *= 1 + len(wanted.terms)
             cure = 'Use keep="final" with output= or probes=, or loop over march.'
             check_storage(comm, numbers, 'keep="all"', cure)
-        self._keep_all = keep_all
+        self._keep_all, self._recorders = keep_all, recorders
         self._checkpoint = (
             None if checkpoint is None else Checkpoint(checkpoint, checkpoint_every, comm)
         )
@@ -61,36 +65,32 @@ class Run:
         collect_garbage(comm)
         with stopwatch("setup"), one_thread():
             self.stepper = Stepper(problem, steps, settings, history, stopwatch, wanted)
-            kept = self._checkpoint.attach(self.stepper) if self._checkpoint else []
-        self.kept = kept if keep_all else []
+            kept = self._checkpoint.attach(self.stepper, recorders) if self._checkpoint else []
+        self.kept, own = kept if keep_all else [], self._checkpoint
+        save = partial(_save, self.stepper, own, recorders, self.kept) if own else None
+        self._turns = Turns(comm, save)
 
     def begin(self) -> None:
         """Bring back what the user's loop had changed. The first slab does so, if need be."""
         if self._checkpoint:
-            self._checkpoint.begin()
+            self._checkpoint.begin(is_abreast=anywhere(self._comm, self._turns.beside))
 
-    def slabs(
-        self,
-        record: Callable[[Slab], None] = lambda slab: None,
-        secure: Callable[[], None] = lambda: None,
-    ) -> Generator[Slab, None, None]:
-        """Yield the slabs that remain. One counts as done when the next is asked for.
-
-        `record` sees each slab first, and `secure` puts its records on disk before a checkpoint.
-        """
+    def slabs(self) -> Generator[Slab, None, None]:
+        """Yield the slabs that remain. One counts as done when the next is asked for."""
         stepper, checkpoint = self.stepper, self._checkpoint
         try:
             self.begin()
-            with one_thread(), Watch(self._comm, is_wanted=checkpoint is not None) as watch:
+            with one_thread(), Watch(self._turns, is_wanted=checkpoint is not None) as watch:
                 for slab in stepper.march():
                     if self._keep_all:
                         self.kept.append(slab)
                     with stepper.stopwatch("output"):
-                        record(slab)
-                    with watch.waiting():
+                        for recorder in self._recorders:
+                            recorder.record(slab)
+                    with self._turns.waiting(slab):
                         yield slab
                     if checkpoint:
-                        self._save_if_due(checkpoint, slab, watch, secure)
+                        self._save_if_due(checkpoint, slab, watch)
         except BaseException as error:
             # Other errors may have left the ranks apart, and freeing a factorisation would hang.
             if self._comm.size == 1 or isinstance(error, EvodgError | SystemExit):
@@ -102,19 +102,22 @@ class Run:
         if self._comm.rank == 0 and logger.isEnabledFor(logging.INFO):
             logger.info("Reached t = %g.\n%s", stepper.grid[-1], stepper.stats())
 
-    def _save_if_due(
-        self, checkpoint: Checkpoint, slab: Slab, watch: Watch, secure: Callable[[], None]
-    ) -> None:
-        stepper = self.stepper
-        is_last = slab.end >= stepper.steps.end
-        if not (is_last or (slab.index + 1) % checkpoint.every == 0 or watch.is_signalled()):
-            return
-        if not is_last:
-            stepper.assembly.check_unchanged()  # No run could go on from a forbidden change.
-        with stepper.stopwatch("output"):
-            secure()
-            checkpoint.save(self.kept)
-        if watch.is_signalled():
-            if self._comm.rank == 0:
-                logger.warning("SIGTERM: saved %s at t = %g.", checkpoint.file.path, slab.end)
-            watch.leave(slab.end, is_last)
+    def _save_if_due(self, checkpoint: Checkpoint, slab: Slab, watch: Watch) -> None:
+        is_due = slab.end >= self.stepper.steps.end or (slab.index + 1) % checkpoint.every == 0
+        if is_due or watch.is_signalled():
+            saved = self._turns.save()
+            if watch.is_signalled():
+                if self._comm.rank == 0:
+                    logger.warning("SIGTERM: saved %s at t = %g.", checkpoint.file.path, slab.end)
+                watch.leave(saved)
+
+
+def _save(
+    stepper: Stepper, checkpoint: Checkpoint, recorders: Sequence[Recorder], kept: list[Slab]
+) -> None:
+    if stepper.grid[-1] < stepper.steps.end:
+        stepper.assembly.check_unchanged()  # No run could go on from a forbidden change.
+    with stepper.stopwatch("output"):
+        for recorder in recorders:
+            recorder.secure()
+        checkpoint.save(kept)

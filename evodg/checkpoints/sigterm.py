@@ -6,37 +6,26 @@ the last of them ends, or when all have been left waiting for too long.
 
 import _thread
 import atexit
-import itertools
 import os
 import signal
 import sys
 import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from types import FrameType
 from typing import Any
 
-from mpi4py import MPI
-
+from evodg.checkpoints.turns import Turns
 from evodg.runtime.parallel import anywhere
 
-# A march counts as abandoned once it has waited so many seconds for the user's loop, and so many
-# times as long as ever before.
-_PATIENCE, _LONGER = 30.0, 10
 _GLANCE = 0.002  # The seconds after which a held signal is first looked at again.
-_turns = itertools.count(1)
 
 
 class Watch:
     """Holds back the signal for one march, as a context. Only the main thread can do so."""
 
-    def __init__(self, comm: MPI.Comm, is_wanted: bool) -> None:
-        self._comm, self._is_wanted = comm, is_wanted
-        self._waits_since: float | None = None
-        self._longest_wait = 0.0
-        self._turn = self._earlier_turn = 0
-        self._saved_at: float | None = None
+    def __init__(self, turns: Turns, is_wanted: bool) -> None:
+        self.turns, self._is_wanted = turns, is_wanted
 
     def __enter__(self) -> "Watch":
         if self._is_wanted and _is_main_thread():
@@ -47,33 +36,15 @@ class Watch:
         if self in _handler.watches:
             _handler.remove(self, can_raise=kind is not GeneratorExit)
 
-    @contextmanager
-    def waiting(self) -> Iterator[None]:
-        """Around the turn of the user's loop."""
-        self._earlier_turn, self._turn = self._turn, next(_turns)
-        self._waits_since = since = time.monotonic()
-        yield
-        self._waits_since = None
-        self._longest_wait = max(self._longest_wait, time.monotonic() - since)
-
-    @property
-    def is_abandoned(self) -> bool:
-        since, patience = self._waits_since, max(_PATIENCE, _LONGER * self._longest_wait)
-        return since is not None and time.monotonic() - since > patience
-
     def is_signalled(self) -> bool:
         """Whether some rank holds a signal. Collective."""
-        return anywhere(self._comm, _handler.is_holding and self in _handler.watches)
+        return anywhere(self.turns.comm, _handler.is_holding and self in _handler.watches)
 
-    def leave(self, saved_at: float, is_last: bool) -> None:
-        """End the program, unless marches beside this one still have to be saved. Collective.
-
-        They get one more turn for that, so that a loop over several resumes with them in step.
-        """
-        beside = [own for own in _handler.watches if own._turn > self._earlier_turn]
-        is_first, self._saved_at = self._saved_at is None, saved_at
-        is_ahead = any(own._saved_at != saved_at for own in beside)
-        if anywhere(self._comm, is_first and is_ahead and not is_last):
+    def leave(self, saved: list[Turns]) -> None:
+        """End the program, unless marches beside this one still have to be saved. Collective."""
+        _handler.saved.update(saved)
+        others = set(self.turns.beside) & {own.turns for own in _handler.watches} - _handler.saved
+        if anywhere(self.turns.comm, not all(own.is_abandoned for own in others)):
             return
         if _is_main_thread():  # Elsewhere the exception ends only a thread.
             _handler.release()
@@ -85,6 +56,7 @@ class _Handler:
 
     def __init__(self) -> None:
         self.watches: list[Watch] = []
+        self.saved: set[Turns] = set()  # since the signal that it holds
         self.is_holding = False
         self._former: Any = signal.SIG_DFL
         self._is_passing = False
@@ -121,8 +93,7 @@ class _Handler:
 
     def release(self) -> None:
         self.is_holding = False
-        for watch in self.watches:
-            watch._saved_at = None
+        self.saved.clear()
 
     def pass_on_if_holding(self, frame: FrameType | None = None) -> None:
         if not self.is_holding:
@@ -156,7 +127,7 @@ class _Handler:
 
     @property
     def _is_forsaken(self) -> bool:
-        return all(watch.is_abandoned for watch in self.watches)
+        return all(watch.turns.is_abandoned for watch in self.watches)
 
     def _remind(self) -> None:
         """Send the signal again, once no march will act on it."""

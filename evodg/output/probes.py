@@ -100,6 +100,12 @@ class Probes:
         self._integrals = {n: self._integral(n, f) for n, f in given if n not in self._reactions}
         return [*self.fields.values(), *(self._integrals.get(name, f) for name, f in given)]
 
+    @property
+    def statements(self) -> dict[str, Any]:
+        """What each name stands for. It follows `needs`."""
+        points = {f"@{name}": point.tolist() for name, point in self._points.items()}
+        return points | self.fields | self._integrals | self._reactions
+
     def open(
         self,
         problem: Problem,

@@ -55,6 +55,11 @@ class Output:
         check_names(problem, self.fields)
         return list(self.fields.values())
 
+    @property
+    def statements(self) -> dict[str, Expr]:
+        """What each name stands for."""
+        return self.fields
+
     def open(
         self,
         problem: Problem,

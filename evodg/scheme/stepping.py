@@ -210,7 +210,6 @@ class Stepper:
             self._resolution.restore(unnest("resolution", state), self.lengths, self.last.derived)
         self._equations.restore(unnest("solver", state), self._between)
         self.problem.set_time(self.grid[-1])
-        self.assembly.show(self.latest)
 
     def close(self) -> None:
         """Free the PETSc objects."""

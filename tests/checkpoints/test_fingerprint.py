@@ -57,6 +57,18 @@ CHANGES = {
         "by a Function",
         lambda c: {"M1": function(CELLS, [1e30, 1e30, c, 1e30, 1, 1]) * u * p * dx},
     ),
+    "a coefficient under a penalty that is added to it": (
+        "by a Function",
+        lambda c: {"M1": function(CELLS, c + 1e12 * (np.arange(6) > 3)) * u * p * dx},
+    ),
+    "the larger of two numbers that are nearly alike": (
+        "by a number",
+        lambda c: {"F": ufl.conditional(t < 1e9, t - 1e9, 1e9 + 0.01 * c) * p * dx},
+    ),
+    "a pulse in a Python function": (
+        "boundary values",
+        lambda c: {"bcs": Dirichlet(V, None, lambda x: c * (0.3 < t.value < 0.35))},
+    ),
     "two Constants exchanged": (
         "M1",
         lambda c: {"M1": rod.mass(c) + rod.constant(3 - c) * u * p * ds},
@@ -142,3 +154,22 @@ def test_another_variant_of_an_element_is_refused(tmp_path):
     run(LagrangeVariant.equispaced)
     with pytest.raises(CheckpointError, match="the elements"):
         run(LagrangeVariant.gll_warped)
+
+
+@pytest.mark.parametrize("changed", ["point", "functional", "field"])
+def test_a_series_is_not_continued_with_another_meaning(changed, tmp_path):
+    U = fem.Function(V)
+    problem = evodg.Problem(M0=rod.mass(), F=rod.constant(1) * p * dx, unknown=U)
+
+    def run(times, **numbers):
+        point, functional, field = (numbers.get(n, 0.25) for n in ("point", "functional", "field"))
+        probes = evodg.Probes(tmp_path / "a.csv", {"a": [point]}, {"b": rod.mass(functional)})
+        output = evodg.Output(tmp_path / "a.xdmf", fields={"c": rod.constant(field) * U})
+        return evodg.solve(problem, times, probes=probes, output=output, checkpoint=tmp_path / "a")
+
+    run(TIMES[:3])
+    with pytest.raises(CheckpointError, match="records as .*move that file away"):
+        run(TIMES, **{changed: 0.75})
+    assert len(run(TIMES[:4]).probes.times) == 4
+    (tmp_path / ("a.xdmf" if changed == "field" else "a.csv")).unlink()
+    assert run(TIMES, **{changed: 0.75}).stats.resumed_at == TIMES[3]

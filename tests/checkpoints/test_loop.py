@@ -98,3 +98,34 @@ def test_a_slab_whose_turn_failed_comes_again(error, failing, tmp_path):
             if slab.index == failing:
                 raise error
     assert [slab.index for slab in slabs()] == list(range(failing, 10))
+
+
+@pytest.mark.parametrize("by_unknown", [False, True])
+def test_marches_in_a_zip_go_on_in_step(by_unknown, tmp_path):
+    """`zip` never asks the second for more, once the first has ended."""
+
+    def coupled(times, name):
+        U, level = fem.Function(V), rod.constant(0)
+        first = evodg.Problem(M0=rod.mass(), F=rod.constant(1) * rod.p * dx, unknown=U)
+        second = evodg.Problem(M0=rod.mass(), F=(U if by_unknown else level) * rod.p * dx)
+        paths = [tmp_path / f"{name}{i}" for i in range(2)]
+        marches = [
+            evodg.march(p, times, checkpoint=c) for p, c in zip((first, second), paths, strict=True)
+        ]
+        for a, b in zip(*marches, strict=False):
+            assert a.index == b.index
+            level.value = a.stages[-1, 0]
+        return b.stages
+
+    coupled(TIMES[:6], "broken")
+    np.testing.assert_allclose(coupled(TIMES, "broken"), coupled(TIMES, "whole"), rtol=1e-13)
+
+
+def test_a_slab_that_failed_is_not_saved_by_a_later_march(tmp_path):
+    def slabs(name):
+        problem = evodg.Problem(M0=rod.mass())
+        return evodg.march(problem, TIMES, checkpoint=tmp_path / name, checkpoint_every=1)
+
+    failed, later = slabs("a"), slabs("b")
+    assert [next(failed).index for _ in range(4)] == [0, 1, 2, 3]
+    assert len(list(later)) == 10 and next(slabs("a")).index == 3

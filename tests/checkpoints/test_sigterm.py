@@ -4,6 +4,7 @@ import signal
 import sys
 import threading
 import time
+from itertools import islice
 
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ from launch import start
 from small_problems import Scalar
 
 import evodg
-from evodg.checkpoints import sigterm
+from evodg.checkpoints import turns
 
 rod, TIMES = Scalar(), np.linspace(0, 1, 11)
 
@@ -95,6 +96,24 @@ def test_marches_side_by_side_are_saved_in_step(place, march, delivered):
     assert next(march("a")).index == next(march("b")).index == 4 and not delivered
 
 
+@pytest.mark.parametrize("index", [0, 12, 14, 29])
+def test_a_march_with_finer_steps_goes_on_to_the_coarse_one(index, delivered, tmp_path):
+    def finer():
+        problem = evodg.Problem(M0=rod.mass())
+        return evodg.march(problem, np.arange(31), checkpoint=tmp_path / "fine")
+
+    problem = evodg.Problem(M0=rod.mass())
+    coarse, fine = evodg.march(problem, range(0, 31, 3), checkpoint=tmp_path / "a"), finer()
+    with pytest.raises(SystemExit):
+        for _ in coarse:
+            for slab in islice(fine, 3):
+                if slab.index == index:
+                    terminate()
+    fine.close()
+    resumed = evodg.solve(problem, range(0, 31, 3), checkpoint=tmp_path / "a").stats.resumed_at
+    assert resumed == 30 - len(list(finer())) == 3 * (index // 3 + 1) and not delivered
+
+
 @pytest.mark.parametrize("order", [1, -1])
 def test_the_handler_is_put_back_whichever_march_ends_last(order, march, delivered):
     both = [march("a"), march("b")]
@@ -109,7 +128,7 @@ def test_the_handler_is_put_back_whichever_march_ends_last(order, march, deliver
 
 
 def test_an_abandoned_march_does_not_keep_it(march, delivered, monkeypatch):
-    monkeypatch.setattr(sigterm, "_PATIENCE", 0.05)
+    monkeypatch.setattr(turns, "_PATIENCE", 0.05)
     next(slabs := march())
     terminate()
     wait_for(lambda: delivered)

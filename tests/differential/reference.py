@@ -86,7 +86,11 @@ def solve(problem, times, q, rho, wanted=None):
         U = np.array([np.where(data.free, before, data.boundary(t)) for t in data_times])
         loads = np.array([data.load(t) for t in data_times])
         solver.solve(terms, loads, U)
-        step = np.where(data.free, 0, data.boundary(start + margin) - before)
+        # Terms with a derivative see a step from the past too, and Riemann–Liouville's from zero.
+        derivatives, lefts = {term.derivative for term in problem.memory} - {None}, [before]
+        if n == len(earlier) and (derivatives if n else "riemann-liouville" in derivatives):
+            lefts.append(stages[n - 1, -1] if n else 0 * before)
+        step = np.where(data.free, 0, data.boundary(start + margin) - np.array(lefts))
         is_stepped = abs(step).max() > 1e-12 * abs(U[:, ~data.free]).max(initial=0)
         stages[n], before = U, U[-1]
         for name, found in derived.items():

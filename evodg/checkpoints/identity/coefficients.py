@@ -62,13 +62,17 @@ class Coefficients:
             self._numberings[space] = Numbering(self._cells, space)
         return self._numberings[space]
 
+    def numbering_of(self, given: Any) -> Numbering | None:
+        """That of a Function, and None for a Constant."""
+        space = getattr(getattr(given, "_cpp_object", given), "function_space", None)
+        return None if space is None else self.numbering(space)
+
     def add(self, name: str, label: str, given: Any) -> str:
         """Returns the name under which it is known."""
         compiled = getattr(given, "_cpp_object", given)
         if compiled not in self._names:
-            is_function = hasattr(compiled, "function_space")
-            numbering = self.numbering(compiled.function_space) if is_function else None
-            self._names[compiled], self.all[name] = name, Coefficient(label, given, numbering)
+            self._names[compiled] = name
+            self.all[name] = Coefficient(label, given, self.numbering_of(given))
         return self._names[compiled]
 
     def changed(self) -> list[str]:

@@ -76,8 +76,13 @@ class Evidence:
             table, nearby = np.minimum(table, len(sizes) - 1), np.zeros_like(sizes)
             np.maximum.at(nearby, table, sizes[table].max(axis=1, keepdims=True))
             dofs = np.unique(table[table < size])
-            off = _is_off(then[..., dofs], now[..., dofs], _IN_CELL * nearby[dofs], comm)
-            is_off |= bool(off.any())
+            old, new = then[..., dofs], now[..., dofs]
+            is_off |= bool(_is_off(old, new, _IN_CELL * nearby[dofs], comm).any())
+            # A whole region may be rounding only if it has both signs, as no coefficient has.
+            with np.errstate(invalid="ignore"):
+                is_swamped = np.abs(old - new) > _SLACK * nearby[dofs]
+            swamped = np.append(old[is_swamped], new[is_swamped])
+            is_off |= anywhere(comm, (swamped > 0).any()) != anywhere(comm, (swamped < 0).any())
         return not anywhere(comm, is_off)
 
 

@@ -70,7 +70,7 @@ class Fingerprint:
         for key, label, statement in _statements(problem):
             formula = Formula(statement, problem, cells)
             self.facts[-1][label] = self.facts[-1].get(label, "") + formula.digest
-            self._evidence[f"{key}/numbers"] = Evidence(f"{label}, by a number", formula.numbers)
+            self._evidence[f"{key}/bounds"] = Evidence(f"{label}, by a number", formula.bounds)
             for number, coefficient in enumerate(formula.coefficients):
                 self._add_coefficient(f"{key}/{number}", label, coefficient)
             if anywhere(problem.comm, formula.is_opaque):

@@ -17,6 +17,7 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals, unique_post_traversal
 
 from evodg.checkpoints.numbering import Cells
+from evodg.problem.memory import MemoryValue
 from evodg.problem.problem import Problem
 from evodg.problem.time.signals import Signal
 from evodg.problem.unknown import contains
@@ -30,6 +31,7 @@ class Formula:
     Attributes:
         digest: Stands for all but the values of what is listed here.
         numbers: The distinct plain numbers, in rising order.
+        bounds: Those, and then the largest that counts as alike to each.
         coefficients: The Constants and then the Functions, oldest first, but for `time`, its
             Signals and `unknown`.
         is_opaque: Whether it has a Python function or an array, which may change unseen.
@@ -50,13 +52,16 @@ class Formula:
         signals = [own for own in given if isinstance(own, Signal)]
         self.coefficients = [own for own in given if not self._is_run_by_evodg(own)]
         self._names = {own: f"coefficient {i}" for i, own in enumerate(self.coefficients)}
-        self._names |= {own: f"signal {problem.signals.index(own)}" for own in signals}
+        signals = list(dict.fromkeys([*problem.signals, *signals]))
+        self._names |= {own: f"signal {index}" for index, own in enumerate(signals)}
 
         numbers = [leaf for leaf in leaves if isinstance(leaf, Real)]
         numbers += [t.value() for t in terminals if isinstance(t, classes.RealValue)]
         values = np.unique(np.array([n for n in numbers if not _is_one(n)], dtype=float))
         with np.errstate(invalid="ignore"):
-            self.numbers = values[~(np.diff(values, prepend=np.nan) < _ALIKE * np.abs(values))]
+            is_first = ~(np.diff(values, prepend=np.nan) < _ALIKE * np.abs(values))
+        self.numbers = values[is_first]
+        self.bounds = np.append(self.numbers, values[np.roll(is_first, -1)])
 
         counts = {t.count() for t in terminals if isinstance(t, classes.Label)}
         self._labels = {count: rank for rank, count in enumerate(sorted(counts))}
@@ -65,7 +70,11 @@ class Formula:
     def _is_run_by_evodg(self, coefficient: Any) -> bool:
         problem = self._problem
         is_unknown = problem.unknown is not None and contains(coefficient, problem.unknown)
-        return is_unknown or coefficient is problem.time or isinstance(coefficient, Signal)
+        return (
+            is_unknown
+            or coefficient is problem.time
+            or isinstance(coefficient, Signal | MemoryValue)
+        )
 
     def _of(self, statement: Any) -> str:
         if isinstance(statement, ufl.Form):
@@ -115,6 +124,11 @@ class Formula:
             return f"{self._names[node]} {node.ufl_shape}"
         if node is self._problem.time:
             return "time"
+        if isinstance(node, MemoryValue):
+            terms = [*self._problem.memory, node.term]
+            return (
+                f"value {terms.index(node.term)} {list(map(int, node.function_space.component()))}"
+            )
         if isinstance(node, fem.Function):
             return f"unknown {list(map(int, node.function_space.component()))}"
         if isinstance(node, classes.RealValue):

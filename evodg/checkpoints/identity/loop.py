@@ -1,5 +1,6 @@
 """What the user's script changes in the problem after `march` has been called."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from evodg.checkpoints.identity.evidence import Evidence
 from evodg.checkpoints.identity.fingerprint import FEW_TIMES, SIGNAL, Fingerprint, samples_of
 from evodg.checkpoints.states import SavedState
-from evodg.runtime.arrays import State, nest
+from evodg.runtime.arrays import Floats, State, nest
 from evodg.scheme.stepping import Stepper
 
 _LOOK_AHEAD = np.append(0.0, FEW_TIMES[2::3])  # shares of the time that is left
@@ -27,7 +28,8 @@ class Loop:
         self._samples: State = {}
         self._sampled_until: float | None = None
         self._is_unmoved = True
-        # Each Signal at the stages of the past.
+        # Over the stages of the past: a weighted sum of each condition's values, and each Signal.
+        self._sums: dict[str, Evidence] = {}
         self._signals = np.empty((len(stepper.problem.signals), 0, stepper.settings.q + 1))
 
     def state(self, end: float) -> State:
@@ -49,13 +51,17 @@ class Loop:
                 space = None if name.startswith("signals") else self._fingerprint.whole
                 self._samples[name] = saved.read(key, space)
 
-    def begin(self) -> list[str]:
-        """Call it before the first slab. Returns what differs from the saved run, in words."""
+    def begin(self, is_abreast: bool) -> list[str]:
+        """Call it before the first slab. Returns what differs from the saved run, in words.
+
+        If the loop is under way with another march, what it has set from that one stays.
+        """
         given, changed = self._coefficients.all, self._coefficients.changed()
         if self._sampled_until is None:
             self._first = {name: given[name].now(copy=True).saved for name in changed}
             return []
-        touched, found = list(dict.fromkeys([*changed, *self._first])), []
+        kept = changed if is_abreast else []
+        touched, found = [n for n in dict.fromkeys([*changed, *self._first]) if n not in kept], []
         for name in touched:
             # A script may set it as it did before the first slab, or as its loop had left it.
             rights = [self._first.get(name), self._now.get(name) if name in changed else None]
@@ -64,7 +70,7 @@ class Loop:
                 found.append(f"{present.label} that is set between march and its loop")
         if found:
             return found
-        for name in dict.fromkeys([*touched, *self._now]):
+        for name in dict.fromkeys([*touched, *(name for name in self._now if name not in kept)]):
             given[name].put(self._now.get(name, given[name].at_start.saved))
         for name, own in self._sample(self._sampled_until).items():
             if self._difference(own, self._samples[name]):
@@ -81,13 +87,25 @@ class Loop:
         stepper, now = self._stepper, self._stepper.grid[-1]
         times = now + (end - now) * _LOOK_AHEAD
         samples = self._fingerprint.boundary_values(times)
-        if signals := stepper.problem.signals:
-            slabs = range(self._signals.shape[1], len(stepper.lengths))
-            stages = np.array([stepper.interval(index).data_times for index in slabs]).ravel()
-            past = np.array([samples_of(signal, stages) for signal in signals])
-            past = past.reshape(len(signals), len(slabs), self._signals.shape[2])
-            self._signals = np.concatenate([self._signals, past], axis=1)
-            for index, signal in enumerate(signals):
-                values = np.append(self._signals[index], samples_of(signal, times))
-                samples[f"signals/{index}"] = Evidence(SIGNAL, values, floor=0.0)
+        slabs = range(self._signals.shape[1], len(stepper.lengths))
+        stages = [stepper.interval(index).data_times for index in slabs]
+        for index, own in (
+            zip(slabs, stages, strict=True) if stepper.problem.time is not None else ()
+        ):
+            self._add_to_sums(index, own)
+        samples |= self._sums
+        signals = stepper.problem.signals
+        past = np.array([samples_of(signal, np.ravel(stages)) for signal in signals])
+        past = past.reshape(len(signals), len(slabs), self._signals.shape[2])
+        self._signals = np.concatenate([self._signals, past], axis=1)
+        for index, signal in enumerate(signals):
+            values = np.append(self._signals[index], samples_of(signal, times))
+            samples[f"signals/{index}"] = Evidence(SIGNAL, values, floor=0.0)
         return samples
+
+    def _add_to_sums(self, index: int, times: Floats) -> None:
+        weights = 1 + np.sqrt(index + np.linspace(0, 1, len(times), endpoint=False)) % 1
+        for name, own in self._fingerprint.boundary_values(times).items():
+            total = weights @ np.nan_to_num(own.values)
+            earlier = self._sums.get(name := f"{name}/sum")
+            self._sums[name] = replace(own, values=total + (earlier.values if earlier else 0.0))
