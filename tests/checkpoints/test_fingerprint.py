@@ -136,7 +136,7 @@ def test_the_rounding_of_a_parallel_solve_is_no_change(tmp_path):
     """It swamps the zeros, and may turn a factor of one, which UFL drops, into a number."""
 
     def terms(noise):
-        values = np.array([0, 0, 0, 1, 2, 3, 4]) + noise * np.sin(np.arange(1, 8))
+        values = np.array([0, 0, 0, 1, 2, 3, 4]) + noise * np.cos(3 * np.arange(7))
         source = PointSource(V, 0.3, (1 + noise / 1e3) * t + 0.7 * (1 + noise / 1e3))
         return {"initial": function(V, values), "sources": source}
 
