@@ -3,8 +3,8 @@
 import ufl
 
 from evodg.problem.problem import Problem
-from evodg.problem.unknown import derivative
 from evodg.spatial.assembly import initial_value
+from evodg.spatial.rewriting import finite_derivative
 
 
 def bilinear_forms(problem: Problem, start: float) -> dict[str, ufl.Form]:
@@ -17,6 +17,6 @@ def bilinear_forms(problem: Problem, start: float) -> dict[str, ufl.Form]:
     initial = initial_value(problem, value, start)
     problem.set_time(before)
     for name, form in problem.parts.nonlinear.items():
-        if not (slope := derivative(form, problem.unknown)).empty():
+        if not (slope := finite_derivative(form, problem.unknown)).empty():
             forms[name] = forms.get(name, 0) + ufl.replace(slope, {problem.unknown: initial})
     return forms

@@ -52,13 +52,20 @@ class Conditioning:
             )
 
     def observe(
-        self, iteration: AnyIteration, rhs: Floats, values: Floats, past: Products, unit: float
+        self,
+        iteration: AnyIteration,
+        rhs: Floats,
+        values: Floats,
+        past: Products,
+        unit: float,
+        more: Floats | float = 0.0,
     ) -> None:
         """Take note of accepted `values`. They and `rhs` are multiples of `unit`. Collective."""
         sizes, count = self._layout.field_sizes(values), int(self._count[0]) + 1
         has_grown = (unit * sizes > _CHANGE * self._size_then).any()
         if is_due := count.bit_count() == 1 or has_grown or self._has_changed():
             hidden = self._rounding(values, [(matrix, x / unit) for matrix, x in past])
+            hidden += _ROUNDING * more
             most = iteration.vouches * hidden if iteration.vouches else np.inf
             hidden = np.clip(np.abs(rhs - self._operator(values)), hidden, most)
             errors, kept = self._layout.by_field(iteration.bound(hidden)), 1.0

@@ -111,18 +111,19 @@ class SlabSolver:
         return solution
 
     def watch(
-        self, values: Floats, past: Products, slab: tuple[StageSystem, Floats] | None = None
+        self, values: Floats, past: Products, more: Floats, slab: tuple[StageSystem, Floats] | None
     ) -> None:
         """Watch `values`, which the caller has accepted, for rounding.
 
-        `slab` is their system and its right-hand side. By default the latest system stands for it.
+        Each row has further terms of the size `more`. `slab` is their system and its right-hand
+        side. Without it the latest system stands for it.
         """
         if iteration := self.strategy.iteration:
             with np.errstate(over="ignore", invalid="ignore"):
                 if slab:
                     self._operator.update(slab[0])
                 rhs = slab[1] * self._layout.free if slab else self._operator(values)
-                self.conditioning.observe(iteration, rhs, values, past, unit=1)
+                self.conditioning.observe(iteration, rhs, values, past, 1.0, more)
 
     def new_operator(self) -> Operator:
         """One for the caller's own systems, which is closed with the solver."""

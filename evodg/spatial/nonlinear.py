@@ -1,7 +1,5 @@
 """A form that is nonlinear in the solution: its vector, its Jacobian and its rounding."""
 
-import math
-import operator
 from functools import cached_property
 
 import numpy as np
@@ -9,28 +7,21 @@ import ufl
 from dolfinx import fem, la
 from dolfinx.fem.petsc import assemble_matrix, create_matrix
 from petsc4py import PETSc
-from ufl import classes
-from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
-from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
-from ufl.algorithms.map_integrands import map_integrands
-from ufl.core.expr import Expr
-from ufl.corealg.map_dag import map_expr_dag
-from ufl.corealg.traversal import unique_post_traversal
+from ufl.algorithms import expand_derivatives
 
 from evodg.errors import InputError
 from evodg.problem.forms import depends_on
 from evodg.problem.memory import put
 from evodg.problem.problem import Problem
 from evodg.problem.time.signals import check_signals, signals_in
-from evodg.problem.unknown import derivative
 from evodg.runtime.arrays import Floats
 from evodg.runtime.parallel import anywhere, together
 from evodg.spatial.fields import owned_size
 from evodg.spatial.forms import compile_form
+from evodg.spatial.rewriting import disturbed, finite_derivative, with_degrees, with_products
 
 _JITTER = 1e-11  # Far above rounding, and so small that the form answers in proportion.
 _DRAWS = 3  # One draw leaves some rows far too small by chance.
-_WHOLE_POWERS = range(2, 9)  # Longer products would round more than the acceptance allows for.
 
 
 class NonlinearForm:
@@ -43,18 +34,16 @@ class NonlinearForm:
         self.name, self._problem, self._state = name, problem, state
         form = ufl.replace(problem.parts.nonlinear[name], {problem.unknown: state})
         self.has_time = depends_on(form, problem.time)
-        self._form = _with_degrees(expand_derivatives(form))
+        self._form = with_degrees(expand_derivatives(form))
         self._signals = signals_in(form)
         self._size = owned_size(problem.space)
         self._vector = fem.Function(problem.space).x
-        self._residual = compile_form(name, _multiplied_out(self._form), problem.comm)
-        slope = derivative(self._form, state)
+        self._residual = compile_form(name, with_products(self._form), problem.comm)
+        slope = finite_derivative(self._form, state)
         if slope.empty():  # A form that only switches has the slope zero.
             arguments = ufl.TrialFunction(problem.space), ufl.TestFunction(problem.space)
             slope = fem.Constant(problem.mesh, 0.0) * ufl.inner(*arguments) * ufl.dx
-        self._slope = compile_form(
-            f"the derivative of {name}", _multiplied_out(slope), problem.comm
-        )
+        self._slope = compile_form(f"the derivative of {name}", with_products(slope), problem.comm)
         self._jacobians: dict[int, PETSc.Mat] = {}
 
     def __call__(self, values: Floats, times: Floats | None = None) -> Floats:
@@ -103,7 +92,7 @@ class NonlinearForm:
         integrals = [
             # A facet between two cells has no single value of `jitter`.
             part.reconstruct(
-                _disturb(part.integrand(), self._state, overall if "interior" in kind else jitter)
+                disturbed(part.integrand(), self._state, overall if "interior" in kind else jitter)
             )
             for part in self._form.integrals()
             for kind in [part.integral_type()]
@@ -127,51 +116,3 @@ class NonlinearForm:
         if self._signals:
             with together(self._problem.comm, f"Evaluating {self.name}", InputError):
                 check_signals(self._signals)
-
-
-def _with_degrees(form: ufl.Form) -> ufl.Form:
-    """`form` with the quadrature that it would get, so that its derivative gets the same."""
-
-    def degree(integral: ufl.Integral) -> int:
-        own = np.max(estimate_total_polynomial_degree(integral.integrand()))
-        return int(own + np.max(compute_integrand_scaling_factor(integral)[1]))
-
-    def rule(integral: ufl.Integral) -> tuple[object, ...]:
-        return integral.integral_type(), integral.subdomain_id(), repr(integral.metadata())
-
-    integrals = []
-    for part in form.integrals():
-        if part.metadata().get("quadrature_degree", -1) < 0:
-            shared = max(degree(other) for other in form.integrals() if rule(other) == rule(part))
-            part = part.reconstruct(metadata=part.metadata() | {"quadrature_degree": shared})
-        integrals.append(part)
-    return ufl.Form(integrals)
-
-
-def _multiplied_out(form: ufl.Form) -> ufl.Form:
-    """`form` with products for its whole powers. C's pow would take most of the assembly's time."""
-
-    def rewritten(node: Expr, *operands: Expr) -> Expr:
-        power = operands[1] if isinstance(node, classes.Power) else None
-        if isinstance(power, classes.RealValue) and abs(float(power)) in _WHOLE_POWERS:
-            product = math.prod([operands[0]] * int(abs(float(power))))
-            return product if float(power) > 0 else 1 / product
-        is_same = all(map(operator.is_, operands, node.ufl_operands))
-        return node if is_same else node._ufl_expr_reconstruct_(*operands)
-
-    return map_integrands(lambda integrand: map_expr_dag(rewritten, integrand), form)
-
-
-def _disturb(integrand: Expr, state: fem.Function, jitter: Expr) -> Expr:
-    """`integrand`, and one term of each sum that depends on `state`, times about 1 + `jitter`."""
-    random = np.random.default_rng(0)
-    disturbed: dict[Expr, Expr] = {state: state}
-    for node in unique_post_traversal(integrand):
-        operands = [disturbed.get(operand, operand) for operand in node.ufl_operands]
-        if isinstance(node, classes.Condition):  # A switch that flips is no rounding.
-            continue
-        if any(operand in disturbed for operand in node.ufl_operands):
-            if isinstance(node, classes.Sum):
-                operands[0] = (1 + random.uniform(1, 2) * jitter) * operands[0]
-            disturbed[node] = node._ufl_expr_reconstruct_(*operands)
-    return (1 + jitter) * disturbed.get(integrand, integrand)

@@ -58,11 +58,12 @@ class Scales:
             acceptance.ROUNDING * self._excess(iterate, self._allowance(self._alone, sizes)(alone)),
         )
 
-    def excess(self, iterate: Iterate, tol: float) -> float:
+    def excess(self, iterate: Iterate, tol: float) -> tuple[float, float]:
         """The largest ratio of a row's residual to what it allows, if the error is measured too.
 
         That is what a reduced basis may leave, by the terms without any Jacobian. It shrinks as far
         as these cancel, to about `tol` of the loads on the row, so that no stiffness inflates it.
+        The first ratio allows for the rounding of the terms too, and the second does not.
         """
         layout, sizes = self.layout, self.layout.sizes(iterate.values)
         loads = self._loads(iterate)
@@ -73,7 +74,8 @@ class Scales:
         loads += self._gross(shares * sizes[layout.fields.component])
         most = self._allowance(self._alone, sizes, backward=BACKWARD * tol)(gross)
         most *= np.minimum(loads * reciprocal(BACKWARD * gross), 1.0)
-        return self._excess(iterate, np.maximum(most, _ASSEMBLY * rounding(gross)))
+        either = np.maximum(most, _ASSEMBLY * rounding(gross))
+        return self._excess(iterate, either), self._excess(iterate, most)
 
     def rows(self, sizes: Floats) -> Floats:
         """What components of these sizes can add to each row. Infinite, if that is nothing."""

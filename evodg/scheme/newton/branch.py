@@ -5,7 +5,7 @@ Newton's method finds these just as well. So a root that shows such growth is fo
 slabs that lengthen from nearly nothing. That branch ends in a fold before any blow-up.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -14,12 +14,15 @@ from scipy import linalg
 
 from evodg.errors import SolverError
 from evodg.runtime.arrays import Floats
-from evodg.runtime.parallel import from_root, reduced
+from evodg.runtime.parallel import anywhere, from_root, reduced
+from evodg.scheme.equations import Term
 from evodg.scheme.newton.iteration import Diverged, Newton
 from evodg.scheme.newton.residual import Iterate, Residual
+from evodg.solvers.preconditioners.scaling import reciprocal
 
 # At a fold the jump is 0.3 / (q + 1) of the slab's change or more, and a growth rate is 1 or more.
 _RESOLVED, _SAFE_GROWTH = 0.1, 0.25
+_LOCAL = 1e-3  # A row whose change is below this share of the largest is not looked at by itself.
 _INFINITE = 1e12  # A larger rate belongs to a field without a time derivative.
 _TRIFLE = 1e-8  # A change by this share of the terms of the equations may be rounding.
 _SHARES = 8.0 ** -np.arange(1, 13)  # of the slab, among which the branch is taken up.
@@ -35,30 +38,66 @@ def is_doubtful(newton: Newton, residual: Residual, root: Iterate, is_far: bool 
     """
     layout, rule = newton.scales.layout, residual.interval.rule
     change = layout.free * (root.values - residual.before)
-    changes, jumps = layout.sizes(change), layout.sizes((rule.at_start @ change)[None])
-    is_rough = len(change) * jumps > _RESOLVED * changes
-    if not is_rough.any():
-        return False
-    if is_far:
-        newton.linearise(residual, root.values)
-    is_rough &= changes * newton.scales.weights(layout.sizes(root.values)) > _TRIFLE
-    return bool(from_root(layout.comm, is_rough.any() and _grows(newton, residual, root, change)))
+    for part in (shares * change for shares in _parts(newton, residual, root)):
+        changes, jumps = layout.sizes(part), layout.sizes((rule.at_start @ part)[None])
+        is_rough = len(part) * jumps > _RESOLVED * changes
+        if is_far and is_rough.any():
+            newton.linearise(residual, root.values)
+        is_rough &= changes * newton.scales.weights(layout.sizes(root.values)) > _TRIFLE
+        if from_root(layout.comm, is_rough.any() and _grows(newton, residual, root, part)):
+            return True
+    return False
+
+
+def _parts(newton: Newton, residual: Residual, root: Iterate) -> Iterator[Floats | float]:
+    """Weights for all rows, and then for those that grow, which a larger change may hide."""
+    yield 1.0
+    layout, assembly, terms = newton.scales.layout, residual.assembly, residual.terms
+    change = layout.free * (root.values - residual.before)
+    jumps = len(change) * np.abs(residual.interval.rule.at_start @ change)
+    least = _LOCAL * layout.sizes(change)[layout.fields.component]
+    if not anywhere(layout.comm, (jumps > _RESOLVED * np.maximum(abs(change).max(0), least)).any()):
+        return
+    # Each row's own secant. The sums over a component leave out diffusion.
+    holding, powers = max(term.order for term in terms.values()), np.zeros((2, layout.count))
+    start = np.where(layout.constrained, root.values, residual.before)
+    for name, term in terms.items():
+        vectors = np.zeros_like(change)
+        if (matrix := assembly.linear.get(name)) is not None:
+            vectors += change * sum(own * layout.multiply(matrix, own) for own in layout.components)
+        if form := assembly.nonlinear.get(name):
+            vectors += root.vectors[name] - form(start, residual.interval.data_times)
+        powers[int(term.order != holding)] += _number(term, holding) * (change * vectors).sum(0)
+    rates = np.nan_to_num(-powers[1] * reciprocal(powers[0]))
+    shares = np.clip(rates / _SAFE_GROWTH - 1, 0, 1)
+    if anywhere(layout.comm, shares.any()):
+        yield shares
+
+
+def _number(term: Term, holding: int) -> float:
+    """One for its coupling: the least if it holds U in place, and the most if it drives it."""
+    moduli = np.abs(np.linalg.eigvals(term.coupling))
+    return np.copysign(
+        moduli.min() if term.order == holding else moduli.max(), term.coupling.trace()
+    )
 
 
 def follow(newton: Newton, residual: Residual) -> Iterate:
     """The root at the end of the branch that starts from U(a−). Collective."""
     layout, start = newton.scales.layout, np.tile(residual.before, (len(residual.rhs), 1))
     share, root = _taken_up(newton, residual, start)
-    factor, reach, cause = 2.0, layout.sizes(root.values - start), ""
+    factor, reach, cause = 2.0, np.abs(root.values - start), ""
     while share < 1:
         longer = min(factor * share, 1.0)
         slab = residual if longer == 1 else residual.shortened(longer)
         try:
             trial = newton(slab, root.values, patience=_PATIENCE)
-            further = np.maximum(reach, layout.sizes(trial.values - start))
-            moves = layout.sizes(trial.values - root.values)
-            is_felt = moves * newton.scales.weights(layout.sizes(trial.values)) > _TRIFLE
-            is_near = not (is_felt & (moves > _NEAR * further)).any()
+            further = np.maximum(reach, np.abs(trial.values - start))
+            weights, is_near = newton.scales.weights(layout.sizes(trial.values)), True
+            for shares in _parts(newton, slab, trial):
+                moves = layout.sizes(shares * (trial.values - root.values))
+                is_felt = moves * weights > _TRIFLE
+                is_near &= not (is_felt & (moves > _NEAR * layout.sizes(shares * further))).any()
             if is_near or not is_doubtful(newton, slab, trial):
                 share, root, reach, factor = longer, trial, further, min(factor**1.5, 8.0)
                 continue
@@ -91,9 +130,7 @@ def _grows(newton: Newton, residual: Residual, root: Iterate, change: Floats) ->
 
     def projected(name: str, vectors: Floats) -> Floats:
         """As [whether the term drives, stage, component], with one number for its coupling."""
-        coupling, holds = terms[name].coupling, terms[name].order == holding
-        moduli = np.abs(np.linalg.eigvals(coupling))
-        factor = np.copysign(moduli.min() if holds else moduli.max(), coupling.trace())
+        factor, holds = _number(terms[name], holding), terms[name].order == holding
         return np.multiply.outer([holds, not holds], factor * (change * vectors) @ components.T)
 
     def slopes(name: str, matrices: Sequence[PETSc.Mat]) -> Floats:
@@ -102,25 +139,31 @@ def _grows(newton: Newton, residual: Residual, root: Iterate, change: Floats) ->
         products = ([layout.multiply(m, own * d).copy() for m, d in pairs] for own in components)
         return np.stack([projected(name, np.array(each)) for each in products], axis=-1)
 
-    start = np.where(layout.constrained, root.values, residual.before)
+    start, times = root.values - change, residual.interval.data_times
     linear = np.zeros((2, len(change), len(components), len(components)))
     for name, matrix in assembly.linear.items():
         linear += slopes(name, [matrix] * len(change))
     if residual.linear.varying:
         linear += slopes("M1", residual.linear.varying)
     both = reduced(layout.comm, [linear, linear])
+    first_half = both[0].sum(axis=-1) / 2
     for name, form in assembly.nonlinear.items():
         tangent = reduced(layout.comm, slopes(name, newton.jacobians.matrices[name]))
-        difference = root.vectors[name] - form(start, residual.interval.data_times)
+        difference = root.vectors[name] - (at_start := form(start, times))
+        if terms[name].order == holding > 0:
+            halfway = projected(name, form(start + change / 2, times) - at_start)
+            first_half += np.nan_to_num(reduced(layout.comm, halfway))
         gap = np.nan_to_num(reduced(layout.comm, projected(name, difference))) - tangent.sum(
             axis=-1
         )
         # The secant's excess goes to the components in proportion to their part in the slope.
         parts = np.abs(tangent) + np.eye(len(components)) * ~tangent.any(axis=-1, keepdims=True)
         both += [tangent, tangent + gap[..., None] * parts / parts.sum(axis=-1, keepdims=True)]
-    # A form such as U − U² under ∂t has a second root too, where its slope has turned.
+    # A form such as U − U² under ∂t has a second root too, where its slope has turned. One such
+    # as U³ − U may have turned back again, and shows it halfway.
     signs = np.sign(np.diagonal(both[:, 0], axis1=-2, axis2=-1))
-    if holding > 0 and (signs[0] * signs[1] < 0).any():
+    has_turned = (signs[0] * signs[1] < 0) | (np.sign(first_half[0]) * both[1, 0].sum(axis=-1) < 0)
+    if holding > 0 and has_turned.any():
         return True
     pencils = (pair for holds, drives in both for pair in zip(holds, drives, strict=True))
     return any(_growth(*pencil) > _SAFE_GROWTH for pencil in pencils)

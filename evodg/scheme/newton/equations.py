@@ -74,7 +74,7 @@ class NonlinearEquations(SlabEquations):
         )
         trial = trial._replace(system=system, rhs=rhs, stages=root.values, nonlinear=nonlinear)
         if is_solution:
-            self._watch(trial, is_simplified)
+            self._watch(trial, nonlinear.sizes, is_simplified)
         return trial
 
     def response(self, trial: Trial, change: Floats) -> Floats:
@@ -169,7 +169,7 @@ class NonlinearEquations(SlabEquations):
                 return follow(newton, residual)
         raise failure
 
-    def _watch(self, trial: Trial, is_simplified: bool) -> None:
+    def _watch(self, trial: Trial, sizes: Floats, is_simplified: bool) -> None:
         """Let the solver estimate what rounding does to the accepted stages.
 
         After the simplified iteration, the system of its preconditioner stands for the slab's.
@@ -180,7 +180,7 @@ class NonlinearEquations(SlabEquations):
         ]
         with self._stopwatch("solve"), self._newton.noting_factors():
             try:
-                self._solver.watch(trial.stages, past, slab)
+                self._solver.watch(trial.stages, past, sizes, slab)
             except SolverError:  # Its preconditioner is too old to tell.
                 self._solver.solve(trial.system, trial.rhs, trial.stages, past=past)
 

@@ -37,6 +37,7 @@ _CREEP = 0.999  # Or their longest must be shorter by this one, which steps in a
 _HALVES = 0.5 ** np.arange(40)  # of a damped step. An exponential may ask for all of them.
 _PINNED = 0.1, 1e-3  # Shares that fall below these are hopeless: for full steps, and for damped.
 _DESCENT = 1e-4  # Armijo's share of the decrease that the slope promises.
+_PROBE, _SEEN = 1e-6, 0.1  # Of an error of this share of each field, a step must show this much.
 _SHAKE = 1e-2  # A singular Jacobian is replaced by that at values which are this far off.
 _STRETCHES = 4.0 ** np.arange(60)  # The step from that one may be too long or short by as much.
 
@@ -92,6 +93,8 @@ class Newton:
             has_stalled = count > 1 and 2 * lengths[-1] > lengths[-2]
             may_end = is_placed and (error == 0 or distance <= 1 or has_stalled)
             if may_end and error_alone <= ROUNDING:
+                if self.jacobians.count == renewals and keeps and self.is_blind(residual, iterate):
+                    return self(residual, iterate.values, is_damped, patience, is_last)
                 break
             is_hard = count >= _PATIENCE  # From then on each step is exact, lest they cycle.
             is_slow = is_hard or (count and max(error / ROUNDING, distance) * rate**price > 1)
@@ -124,6 +127,22 @@ class Newton:
             raise _stuck(error)
         self.keeps = count <= _QUICK or (keeps and self.jacobians.count == renewals)
         return iterate
+
+    def is_blind(self, residual: Residual, iterate: Iterate) -> bool:
+        """Whether the preconditioner fails to see an error that is put in on purpose.
+
+        If a term has weakened since it was built, its steps are short however large the error is,
+        and the residual of that error can lie under the rounding of the other terms.
+        """
+        layout, values = self._layout, iterate.values
+        sizes = layout.field_sizes(values)[layout.fields.innermost]
+        error = _PROBE * layout.free * sizes
+        if not self._solver.strategy.plan or (moved := residual(values + error)) is None:
+            return True
+        system = self.jacobians.system(residual.terms, residual.linear)
+        with residual.stopwatch("solve"):
+            seen = self._solver.correction(system, iterate.residual - moved.residual)
+        return anywhere(layout.comm, (~(np.abs(seen) >= _SEEN * error)).any())
 
     def forget(self) -> None:
         """Another iteration takes a slab, and leaves the Jacobians anywhere."""

@@ -114,17 +114,21 @@ class Simplified:
         least: list[float] = []  # the least error so far, after each step
         for iterate, error in self._iterates(residual, start):
             is_near = error <= allowed and newton.is_placed(residual, iterate)
-            is_accepted = is_near and newton.scales.excess(iterate, tol) <= 1
+            excess, by_loads = newton.scales.excess(iterate, tol) if is_near else (math.inf,) * 2
+            is_accepted = excess <= 1
             if is_accepted or error <= min(least, default=math.inf):
                 best = iterate
             least.append(max(min([error, *least]), EPSILON))
             if is_accepted or (is_near and error <= _FINEST) or _is_slow(least, allowed):
                 break
         self.tally.record(least)
+        if is_accepted and by_loads > 1 and newton.is_blind(residual, best):
+            return best, least[-1], False
         if not is_accepted and least[-1] <= allowed and newton.is_placed(residual, best):
             # A row without linear terms or loads has no scale but that of its present Jacobians.
             newton.linearise(residual, best.values)
-            is_accepted = newton.scales.backward_errors(best)[0] <= ROUNDING
+            is_rounding = newton.scales.backward_errors(best)[0] <= ROUNDING
+            is_accepted = is_rounding and not newton.is_blind(residual, best)
         return best, least[-1], is_accepted
 
     def _iterates(self, residual: Residual, start: Iterate) -> Iterator[tuple[Iterate, float]]:

@@ -2,10 +2,12 @@
 
 import logging
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from nonlinear_problems import Rod
 from scipy.optimize import brentq
 from small_problems import Wave
@@ -222,4 +224,68 @@ def test_an_ill_conditioned_problem_says_so(caplog):
     problem = rod.problem(M1=form, F=rod.switch(0, 0, 1e-9), initial=1)
     with caplog.at_level(logging.WARNING):
         final(problem, [0, 1])
+    assert "ill-conditioned" in caplog.text
+
+
+def two_cells():
+    space = fem.functionspace(mesh.create_unit_interval(MPI.COMM_SELF, 2), ("DG", 0))
+    return fem.Function(space), ufl.TestFunction(space)
+
+
+def by_cell(U, *values):
+    made = U.copy()
+    made.x.array[:] = values
+    return made
+
+
+@pytest.mark.parametrize("q", [0, 1, 2])
+def test_a_larger_change_elsewhere_hides_no_blow_up(q):
+    """u′ = u³ ends at t = 1/2, beside a cell that decays from 1000."""
+    U, w = two_cells()
+    F = (by_cell(U, 1, 0) * U**3 - by_cell(U, 0, 0.1) * U) * w * dx
+    problem = evodg.Problem(unknown=U, M0=U * w * dx, F=F, initial=by_cell(U, 1, 1000))
+    with pytest.raises(SolverError, match="blows up"):
+        final(problem, np.linspace(0, 0.8, 2 if q else 4), q=q)
+
+
+def test_a_larger_change_elsewhere_leads_to_no_other_root():
+    U, w = two_cells()
+    F = (U - U**3) * w * dx
+    problem = evodg.Problem(unknown=U, M0=U * w * dx, F=F, initial=by_cell(U, 0.05, 4))
+    positive = brentq(lambda u: u - 0.05 - 2 * (u - u**3), 0.1, 1)
+    assert final(problem, [0, 2], q=0)[0] == pytest.approx(positive)
+
+
+def test_a_mass_that_turns_and_turns_back_is_not_stepped_over():
+    """In (u³ − u)′ = 10, the rate is infinite at t = 0.226."""
+    U, w = two_cells()
+    problem = evodg.Problem(unknown=U, M0=(U**3 - U) * w * dx, F=10 * w * dx, initial=-1.5)
+    with pytest.raises(SolverError, match="from t = 0.2 "):
+        final(problem, np.linspace(0, 1, 21))
+
+
+def test_a_smooth_switch_may_be_far_away():
+    U, w = two_cells()
+    M0 = (U + ufl.tanh((U - 10) / 0.01) + 1 / (1 + ufl.exp((10 - U) / 0.01))) * w * dx
+    assert final(evodg.Problem(unknown=U, M0=M0, F=w * dx), [0, 1]) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("solver", ["block", "reduced"])
+def test_an_old_jacobian_hides_no_error_when_a_term_weakens(solver):
+    """−u″ + h (u + u³ − g) = 0 has the constant solution with u + u³ = g, for any h."""
+    line = mesh.create_unit_interval(MPI.COMM_SELF, 100)
+    space, t = fem.functionspace(line, ("P", 1)), fem.Constant(line, 0.0)
+    U, w = fem.Function(space), ufl.TestFunction(space)
+    h, g = ufl.conditional(t > 0.5, 1e-4, 1e6), ufl.conditional(t > 0.5, 2 + 4e-7, 2)
+    A, M1 = U.dx(0) * w.dx(0) * dx, h * (U + U**3 - g) * w * dx
+    problem = evodg.Problem(unknown=U, A=A, M1=M1, time=t, initial=1.0)
+    found = final(problem, np.linspace(0, 1, 9), solver=solver)
+    assert np.abs(found - (1 + 1e-7)).max() < 3e-8
+
+
+def test_a_mass_that_saturates_says_what_rounding_does(caplog):
+    U, w = two_cells()
+    water = ufl.exp(U) * w * dx
+    problem = evodg.Problem(unknown=U, M0=(1 + ufl.exp(U)) * w * dx, F=-water)
+    final(problem, np.linspace(0, 26, 105), q=2)
     assert "ill-conditioned" in caplog.text
