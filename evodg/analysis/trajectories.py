@@ -8,9 +8,9 @@ from dolfinx import fem
 from ufl.algorithms import expand_derivatives, extract_type
 
 from evodg.analysis.transfer import Transfer, broken_space, quadrature_space
-from evodg.problem.memory import put
 from evodg.problem.problem import Problem
 from evodg.runtime.arrays import Floats
+from evodg.runtime.parallel import put
 from evodg.scheme.slab import Slab
 from evodg.scheme.solution import Solution
 

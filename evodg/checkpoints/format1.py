@@ -10,17 +10,16 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem
 from petsc4py import PETSc
 
 from evodg.checkpoints.file import CheckpointFile
 from evodg.checkpoints.identity import fingerprint
-from evodg.checkpoints.identity.fingerprint import FEW_TIMES, MANY_TIMES
+from evodg.checkpoints.identity.fingerprint import FEW_TIMES
 from evodg.errors import KernelError
 from evodg.kernels.base import BaseKernel
 from evodg.problem.forms import depends_on, split_by
 from evodg.problem.problem import Problem
-from evodg.problem.time.signals import Signal, follows
+from evodg.problem.time.signals import follows
 from evodg.runtime import compat
 from evodg.runtime.arrays import Floats, State
 from evodg.runtime.parallel import together
@@ -71,7 +70,6 @@ def of_equation(stepper: Stepper, end: float) -> Fingerprint:
     """The operators, kernels and data, as seen from the start to the time `end`. Collective."""
     problem, assembly, start = stepper.problem, stepper.assembly, stepper.steps.start
     sketch, times = _Sketcher(stepper), start + (end - start) * FEW_TIMES
-    origin = stepper.beginning.origin
     boundary = np.zeros((len(times), assembly.size))
     assembly.impose(times, boundary)
     prints: Fingerprint = {
@@ -80,8 +78,6 @@ def of_equation(stepper: Stepper, end: float) -> Fingerprint:
         "the load F (its form or coefficients)": sketch.vectors(assembly.load(times)),
         "the Dirichlet dofs of bcs": sketch.vectors(1.0 * assembly.boundary.constrained[None]),
         "the boundary values of bcs": sketch.vectors(boundary),
-        "the past": sketch.vectors(stepper.beginning.sums) if problem.past else [],
-        "the times of the past": [stepper.beginning.grid[[0, -2]].tolist()] if problem.past else [],
         "the initial value": sketch.vectors(stepper.initial[None]),
         "the forms or the coefficients with `time` in M1 and A": [
             row
@@ -92,29 +88,14 @@ def of_equation(stepper: Stepper, end: float) -> Fingerprint:
     for index, (term, matrix) in enumerate(zip(problem.memory, assembly.memory, strict=True)):
         prints[f"the form or the coefficients of memory[{index}]"] = sketch.matrix(matrix)
         with together(problem.comm, f"memory[{index}]", KernelError):
-            prints[f"the kernel of memory[{index}]"] = _of_kernel(term.kernel, origin, end)
+            prints[f"the kernel of memory[{index}]"] = _of_kernel(term.kernel, start, end)
     # A short pulse can fall between the sampled times, but not out of its formula.
     for name, form in (("F", problem.F), ("M1", problem.M1), ("A", problem.A)):
         varying = form and split_by(form, lambda part: depends_on(part, problem.time))[1]
         if varying is not None:
             label = f"the form or the Constants of {name}{_DEPENDS_ON_UFL}{ufl.__version__}"
             prints[label] = _of_formula(varying, problem)
-    # No sample of a nonlinear form shows what it does to other values, as beyond a threshold.
-    for name, form in problem.parts.nonlinear.items():
-        label = f"the nonlinear form or the Constants of {name}{_DEPENDS_ON_UFL}{ufl.__version__}"
-        prints[label] = _of_formula(form, problem)
-        prints[f"the Functions in the nonlinear form of {name}"] = [
-            sketch.function(f) for f in form.coefficients() if f is not problem.unknown
-        ]
-        if name.startswith("memory") and name in assembly.linear:
-            prints[f"the linear part of {name}"] = sketch.matrix(assembly.linear[name])
-    prints[_NONLINEAR] = ", ".join(problem.parts.nonlinear) or "none"
-    prints["the number of sources"] = str(len(problem.sources))
-    # UFL has signatures for forms only.
-    entries = [s.amplitude[i] for s in problem.sources for i in np.ndindex(s.amplitude.ufl_shape)]
-    formulas = [_of_formula(entry * ufl.dx(problem.mesh), problem) for entry in entries]
-    prints[f"the amplitudes of the sources{_DEPENDS_ON_UFL}{ufl.__version__}"] = _digest(*formulas)
-    prints["the values of a Signal"] = [_of_signal(each, start, end) for each in problem.signals]
+    prints[_NONLINEAR] = ", ".join(problem.parts.nonlinear) or "none"  # Format 1 knew none.
     problem.set_time(start)
     return prints
 
@@ -155,12 +136,6 @@ class _Sketcher:
             rows.append([*np.sqrt(squares).tolist(), *products.tolist()])
         return rows
 
-    def function(self, function: fem.Function) -> list[float]:
-        values = function.x.array[: function.x.index_map.size_local * function.x.block_size]
-        probe = np.resize(MANY_TIMES, len(values))
-        squares, product = self._comm.allreduce(np.array([values @ values, values @ probe]))
-        return [float(np.sqrt(squares)), float(product)]
-
     def matrix(self, matrix: PETSc.Mat | None) -> list[list[float]]:
         rows: list[list[float]] = []
         for dofs in self._fields if matrix is not None else ():
@@ -173,12 +148,6 @@ class _Sketcher:
 def _of_formula(form: ufl.Form, problem: Problem) -> str:
     constants = [c.value for c in form.constants() if not follows(c, problem.time)]
     return _digest(form.signature(), *(c.tobytes().hex() for c in constants))
-
-
-def _of_signal(signal: Signal, start: float, end: float) -> list[float]:
-    """Sums over its values. With those at an interpolant's knots, every sample counts."""
-    values = fingerprint.samples_of(signal, fingerprint.signal_times(signal, start, end))
-    return [float(np.linalg.norm(values)), float(values @ np.resize(MANY_TIMES, len(values)))]
 
 
 def _of_kernel(kernel: BaseKernel, start: float, end: float) -> list[list[float]]:

@@ -13,6 +13,7 @@ from evodg.kernels.base import BaseKernel
 from evodg.problem.forms import checked_operator
 from evodg.runtime.arguments import one_of
 from evodg.runtime.arrays import Floats
+from evodg.runtime.parallel import put
 
 DERIVATIVES = (None, "riemann-liouville", "caputo", "inside")
 COLLAPSED = "collapsed memory"  # names a copy that looks like a field of a value
@@ -118,10 +119,3 @@ class MemoryValue(fem.Function):
         copy = super().collapse()
         copy.name = COLLAPSED
         return copy
-
-
-def put(function: fem.Function, owned: Floats | float) -> None:
-    """Set the owned coefficients, and the ghosts from them. Collective."""
-    vector = function.x
-    vector.array[: vector.index_map.size_local * vector.block_size] = owned
-    vector.scatter_forward()

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import TracebackType
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 from mpi4py import MPI
 
@@ -13,6 +13,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from evodg.errors import EvodgError
+from evodg.runtime.arrays import Floats
+
+if TYPE_CHECKING:
+    from dolfinx import fem
 
 T = TypeVar("T")
 
@@ -74,6 +78,13 @@ def from_root(comm: MPI.Comm, values: ArrayLike) -> np.ndarray:
     if comm.size > 1:
         comm.Bcast(result)
     return result
+
+
+def put(function: "fem.Function", owned: Floats | float) -> None:
+    """Set the owned coefficients, and the ghosts from them. Collective."""
+    vector = function.x
+    vector.array[: vector.index_map.size_local * vector.block_size] = owned
+    vector.scatter_forward()
 
 
 def abort_on_lone_errors() -> None:

@@ -11,13 +11,12 @@ from petsc4py import PETSc
 
 from evodg.errors import InputError
 from evodg.problem.forms import depends_on, split_by
-from evodg.problem.memory import put
 from evodg.problem.pitfalls import warn_of_frozen_time, warn_of_ignored_values
 from evodg.problem.problem import Problem
 from evodg.problem.time.signals import check_signals, signals_in
 from evodg.runtime.arrays import Floats
 from evodg.runtime.constants import reads
-from evodg.runtime.parallel import anywhere, together
+from evodg.runtime.parallel import anywhere, put, together
 from evodg.spatial.boundary import BoundaryValues
 from evodg.spatial.fields import owned_size
 from evodg.spatial.forms import Inputs, assemble, compile_form, empty_regions

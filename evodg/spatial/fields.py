@@ -8,8 +8,8 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import exterior_facet_indices
 
-from evodg.problem.memory import put
 from evodg.runtime.arrays import Floats, Indices
+from evodg.runtime.parallel import put
 
 
 def owned_size(space: fem.FunctionSpace) -> int:

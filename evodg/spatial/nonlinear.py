@@ -11,11 +11,10 @@ from ufl.algorithms import expand_derivatives
 
 from evodg.errors import InputError
 from evodg.problem.forms import depends_on
-from evodg.problem.memory import put
 from evodg.problem.problem import Problem
 from evodg.problem.time.signals import check_signals, signals_in
 from evodg.runtime.arrays import Floats
-from evodg.runtime.parallel import anywhere, together
+from evodg.runtime.parallel import anywhere, put, together
 from evodg.spatial.fields import owned_size
 from evodg.spatial.forms import compile_form
 from evodg.spatial.rewriting import disturbed, finite_derivative, with_degrees, with_products

@@ -31,7 +31,7 @@ from evodg.temporal.interval import ROUNDING
 
 # As shares of a span of time. Many are out of step with any period.
 FEW_TIMES = np.array([1e-6, 0.0031, 0.037, 0.13, 0.29, 0.41, 0.53, 0.67, 0.83, 0.97])
-MANY_TIMES = np.arange(1, 1001) * 0.6180339887498949 % 1
+_MANY_TIMES = np.arange(1, 1001) * 0.6180339887498949 % 1
 _QUADRATURE = 1e-9  # A kernel's moments are right to this share of the largest.
 _BASIS = 1e-9  # So far may versions of Basix differ in the value of a basis function.
 _OF_CELL = 1e-10  # A node may be off by this share of its cell, if a parallel solve has moved it.
@@ -91,7 +91,7 @@ class Fingerprint:
             label = f"the kernel of memory[{index}]"
             evidence[f"memory{index}/moments"] = Evidence(label, moments, floor=floor)
         for index, signal in enumerate(problem.signals):
-            values = samples_of(signal, signal_times(signal, start, end))
+            values = samples_of(signal, _signal_times(signal, start, end))
             evidence[f"signal{index}"] = Evidence(SIGNAL, values, floor=0.0)
         return evidence | self.boundary_values(start + (end - start) * FEW_TIMES)
 
@@ -192,10 +192,10 @@ def moments_of(kernel: BaseKernel, start: float, end: float) -> Floats:
     return np.array(rows)
 
 
-def signal_times(signal: Signal, start: float, end: float) -> Floats:
+def _signal_times(signal: Signal, start: float, end: float) -> Floats:
     """With an interpolant's knots among them, each of its samples counts."""
     knots = signal.knots[(start <= signal.knots) & (signal.knots <= end)]
-    return np.append(start + (end - start) * MANY_TIMES, knots)
+    return np.append(start + (end - start) * _MANY_TIMES, knots)
 
 
 def samples_of(signal: Signal, times: Floats) -> Floats:

@@ -13,14 +13,14 @@ from ufl.core.expr import Expr
 from evodg.errors import InputError
 from evodg.problem.conditions import Reaction
 from evodg.problem.derived import functions_in, terms_in
-from evodg.problem.memory import COLLAPSED, Memory, MemoryValue, put
+from evodg.problem.memory import COLLAPSED, Memory, MemoryValue
 from evodg.problem.problem import Problem
 from evodg.problem.time.signals import check_signals, signals_in
 from evodg.problem.unknown import contains
 from evodg.runtime import compat
 from evodg.runtime.arguments import one_of
 from evodg.runtime.arrays import Floats
-from evodg.runtime.parallel import anywhere, together
+from evodg.runtime.parallel import anywhere, put, together
 from evodg.spatial.fields import owned_size
 from evodg.spatial.pointwise.expressions import CellValues
 from evodg.spatial.pointwise.points import geometry_degree
