@@ -112,6 +112,7 @@ def test_marches_in_a_zip_go_on_in_step(by_unknown, tmp_path):
         marches = [
             evodg.march(p, times, checkpoint=c) for p, c in zip((first, second), paths, strict=True)
         ]
+        level.value = 5  # This is no value of the loop's.
         for a, b in zip(*marches, strict=False):
             assert a.index == b.index
             level.value = a.stages[-1, 0]

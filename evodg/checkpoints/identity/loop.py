@@ -9,6 +9,7 @@ from evodg.checkpoints.identity.evidence import Evidence
 from evodg.checkpoints.identity.fingerprint import FEW_TIMES, SIGNAL, Fingerprint, samples_of
 from evodg.checkpoints.states import SavedState
 from evodg.runtime.arrays import Floats, State, nest
+from evodg.runtime.parallel import anywhere
 from evodg.scheme.stepping import Stepper
 
 _LOOK_AHEAD = np.append(0.0, FEW_TIMES[2::3])  # shares of the time that is left
@@ -60,7 +61,7 @@ class Loop:
         if self._sampled_until is None:
             self._first = {name: given[name].now(copy=True).saved for name in changed}
             return []
-        kept = changed if is_abreast else []
+        kept = [name for name in changed if is_abreast and self._is_driven(name)]
         touched, found = [n for n in dict.fromkeys([*changed, *self._first]) if n not in kept], []
         for name in touched:
             # A script may set it as it did before the first slab, or as its loop had left it.
@@ -80,6 +81,14 @@ class Loop:
                 )
         return found
 
+    def _is_driven(self, name: str) -> bool:
+        """Whether the saved loop had moved it from its first value, and this one has too."""
+        own = self._coefficients.all[name]
+        first = self._first.get(name, own.at_start.saved)
+        latest = self._now.get(name, own.at_start.saved)
+        had_moved = anywhere(self._stepper.problem.comm, not np.array_equal(first, latest))
+        return had_moved and self._difference(own.now(), first) is not None
+
     def _difference(self, present: Evidence, then: Any) -> str | None:
         return present.difference(then, self._stepper.problem.comm, self._is_unmoved)
 
@@ -89,10 +98,9 @@ class Loop:
         samples = self._fingerprint.boundary_values(times)
         slabs = range(self._signals.shape[1], len(stepper.lengths))
         stages = [stepper.interval(index).data_times for index in slabs]
-        for index, own in (
-            zip(slabs, stages, strict=True) if stepper.problem.time is not None else ()
-        ):
-            self._add_to_sums(index, own)
+        if stepper.problem.time is not None:
+            for index, own in zip(slabs, stages, strict=True):
+                self._add_to_sums(index, own)
         samples |= self._sums
         signals = stepper.problem.signals
         past = np.array([samples_of(signal, np.ravel(stages)) for signal in signals])
