@@ -22,6 +22,7 @@ from evodg.solvers.preconditioners.scaling import reciprocal
 
 # At a fold the jump is 0.3 / (q + 1) of the slab's change or more, and a growth rate is 1 or more.
 _RESOLVED, _SAFE_GROWTH = 0.1, 0.25
+_LOCAL_GROWTH = 0.75  # A row's own rate is no mean over a region, and needs less of a margin.
 _LOCAL = 1e-3  # A row whose change is below this share of the largest is not looked at by itself.
 _INFINITE = 1e12  # A larger rate belongs to a field without a time derivative.
 _TRIFLE = 1e-8  # A change by this share of the terms of the equations may be rounding.
@@ -69,7 +70,7 @@ def _parts(newton: Newton, residual: Residual, root: Iterate) -> Iterator[Floats
             vectors += root.vectors[name] - form(start, residual.interval.data_times)
         powers[int(term.order != holding)] += _number(term, holding) * (change * vectors).sum(0)
     rates = np.nan_to_num(-powers[1] * reciprocal(powers[0]))
-    shares = np.clip(rates / _SAFE_GROWTH - 1, 0, 1)
+    shares = np.clip((rates - _LOCAL_GROWTH) / (1 - _LOCAL_GROWTH), 0, 1)
     if anywhere(layout.comm, shares.any()):
         yield shares
 
