@@ -64,13 +64,7 @@ def examine(case, comm):
                 error = np.maximum(
                     error, _derived_error(problem.space, result.derived[name], true, gross)
                 )
-            judged = (
-                case.seed,
-                solver,
-                verdict(may_refuse(solver, runs), result, error),
-                error,
-                doubt,
-            )
+            judged = (case.seed, solver, verdict(solver, result, error), error, doubt)
             message = result.messages[-1] if result.messages else ""
             outcomes.append(Outcome(*judged, _path(result), stages.shape[2], seconds, message))
     # A blocking barrier would spin, on the core that the reference needs.
@@ -96,18 +90,12 @@ def run(setup, **options):
     return Run(values, solution.stats, [record.getMessage() for record in records], None, derived)
 
 
-def may_refuse(solver, runs):
-    """A forced solver may say that it fails: "decoupled" only where the default has to go on."""
-    needs_block = "auto" in runs and _path(runs["auto"]).startswith("block")
-    return solver == "iterative" or (solver == "decoupled" and needs_block)
-
-
-def verdict(may_refuse, result, error):
+def verdict(solver, result, error):
     if result.error and not isinstance(result.error, SolverError):
         return "FAILED"
     if any(ADMISSION in message for message in result.messages):
         return "said so"
-    if result.error and may_refuse:
+    if result.error and solver == "iterative":
         return "refused"
     return "agreed" if error <= TOLERANCE else "FAILED"
 

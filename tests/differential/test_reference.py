@@ -12,7 +12,7 @@ import ufl
 from differential import reference
 from differential.cases import draw
 from differential.coefficients import draw_units
-from differential.comparison import Run, may_refuse, sample, verdict, worst_error
+from differential.comparison import Run, sample, verdict, worst_error
 from differential.convolution import Weights
 from differential.families import FAMILIES
 from differential.problems import build
@@ -143,5 +143,4 @@ def test_a_large_field_does_not_hide_a_small_one():
     ],
 )
 def test_only_agreement_or_an_admission_passes(solver, messages, raised, error, expected):
-    run = Run(None, None, messages, raised)
-    assert verdict(may_refuse(solver, {solver: run}), run, error) == expected
+    assert verdict(solver, Run(None, None, messages, raised), error) == expected
