@@ -124,6 +124,18 @@ def test_a_jump_that_only_the_term_sees_counts_too(caplog):
     assert "response to the jump" in caplog.text
 
 
+@pytest.mark.parametrize("derivative", ["inside", "caputo", "riemann-liouville"])
+def test_a_jump_from_the_past_to_the_initial_value_counts_too(derivative):
+    problem = Problem(
+        memory=[Memory(SOLID, S.stiffness(), derivative)],
+        bcs=[CLAMP, grip(2.0)],
+        past=evodg.Past([-50, 0], lambda x: x[0], initial=0),
+        initial=lambda x: 2 * x[0],
+    )
+    exact = SOLID(20, -50) + SOLID(20, 0)
+    np.testing.assert_allclose(force(problem, [0, 20, 40], [20]), exact, rtol=1e-6)
+
+
 def test_a_heavy_load_does_not_hide_a_step_in_another_direction(caplog):
     domain = mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
     space, t = fem.functionspace(domain, ("P", 1, (2,))), fem.Constant(domain, 0.0)
