@@ -27,7 +27,9 @@ def start(ranks, *arguments, cwd=None):
     paths = [str(ROOT), str(ROOT / "tests"), os.environ.get("PYTHONPATH")]
     environment |= {
         "PYTHONPATH": os.pathsep.join(filter(None, paths)),
-        "MPIR_CVAR_POLLS_BEFORE_YIELD": "1",  # There may be more ranks than cores.
+        # There may be more ranks than cores, and MUMPS waits by polling: let an idle rank sleep.
+        "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
+        "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "50",
         "OMPI_ALLOW_RUN_AS_ROOT": "1",
         "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
         "OMPI_MCA_rmaps_base_oversubscribe": "1",
