@@ -14,7 +14,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -22,13 +22,13 @@ from mpi4py import MPI
 
 import numpy as np
 
+from evodg.checkpoints.access import BLOCK, Access
 from evodg.errors import CheckpointError
 from evodg.runtime.exchange import first_of
 from evodg.runtime.parallel import on_root, reduced, together
 from evodg.runtime.paths import check_writable, force_to_disk
 
 FORMAT = 2
-BLOCK = 2**22  # The bytes that have one checksum.
 _WINDOW = 2**25  # After so many bytes, the system is told that it need not keep them.
 _KIND = "evodg checkpoint"
 _MANIFEST = "manifest.json"
@@ -84,7 +84,7 @@ class CheckpointFile:
         self.location: Path = comm.bcast(path.resolve())
 
     def prepare(self) -> None:
-        """Refuse a path that some rank cannot write, and clear away the drafts of killed runs."""
+        """Refuse a path that cannot be written, and clear away the drafts of killed runs."""
 
         def clear() -> None:
             check_writable(self.location, CheckpointError)
@@ -93,12 +93,6 @@ class CheckpointFile:
                 draft.unlink(missing_ok=True)
 
         on_root(self.comm, f"Preparing {self.path}", clear, CheckpointError)
-        with self._draft(0) as draft, together(self.comm, "Writing", CheckpointError):
-            if not os.access(draft, os.W_OK):
-                raise CheckpointError(
-                    f"Cannot write {self.path} from rank {self.comm.rank}. Each rank writes its "
-                    "own part: choose a folder that all nodes share."
-                )
 
     def read_manifest(self) -> dict[str, Any] | None:
         """None if there is no file."""
@@ -134,7 +128,9 @@ class CheckpointFile:
         offset, end = first_of(comm, room), comm.allreduce(room)
         with self._draft(end) as draft:
             with self._writing():
-                checksums = _write_part(draft, offset, entries)
+                access = Access(comm, draft, "r+")
+            with self._writing(), closing(access), access.serving():
+                checksums = _write_part(access, offset, entries)
             arrays = {name: [entry.dtype, entry.shape] for name, entry in entries.items()}
             parts = comm.gather({"offset": offset, "arrays": arrays, "checksums": checksums})
             with self._writing():
@@ -189,26 +185,20 @@ class CheckpointFile:
                 ) from error
 
 
-def _write_part(path: Path, offset: int, entries: Mapping[str, Entry]) -> list[int]:
+def _write_part(access: Access, offset: int, entries: Mapping[str, Entry]) -> list[int]:
     """Returns the checksums, which take about as long as a fast disk, and are made meanwhile."""
     pieces = [bytes_of(piece) for entry in entries.values() for piece in entry.pieces]
     checksums, done, released = Checksums(), 0, 0
-    with ThreadPoolExecutor(1) as helper, path.open("r+b") as file:
+    with ThreadPoolExecutor(1) as helper:
         summing = helper.submit(checksums.add, *pieces)
-        file.seek(offset)
         for block in (p[i : i + BLOCK] for p in pieces for i in range(0, len(p), BLOCK)):
-            if (done := done + file.write(block)) >= released + _WINDOW:
+            access.write(block, offset + done)
+            if (done := done + len(block)) >= released + _WINDOW:
                 # The disk begins early, and the page cache does not grow by a second copy.
-                _release(file.fileno(), offset, released := done)
-        file.flush()
-        os.fsync(file.fileno())
+                access.release(offset, released := done)
+        access.force_to_disk()
     summing.result()
     return checksums.values
-
-
-def _release(descriptor: int, offset: int, length: int) -> None:
-    with suppress(AttributeError, OSError):  # It is mere advice, which macOS does not take.
-        os.posix_fadvise(descriptor, offset, length, os.POSIX_FADV_DONTNEED)
 
 
 def _append_manifest(path: Path, offset: int, manifest: dict[str, Any]) -> None:

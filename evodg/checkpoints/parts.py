@@ -1,16 +1,16 @@
 """Reading the arrays that the ranks of an earlier run have saved."""
 
-import io
 import math
-import os
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
-from evodg.checkpoints.file import BLOCK, CheckpointFile, Checksums, bytes_of, size_in_bytes
+from evodg.checkpoints.access import BLOCK, Access
+from evodg.checkpoints.file import CheckpointFile, Checksums, bytes_of, size_in_bytes
 from evodg.runtime.exchange import even_share
 
 
@@ -27,9 +27,9 @@ class Parts:
         self._parts = parts
         self._own: dict[str, np.ndarray] = {}
         with file.reading():
-            self._stream = io.FileIO(file.location)
+            self._access = Access(self.comm, file.location, "r")
         try:
-            with file.reading():
+            with self.reading():
                 if self.count == self.comm.size:
                     self._load_own()
                 else:
@@ -38,24 +38,30 @@ class Parts:
             self.close()
             raise
 
+    @contextmanager
+    def reading(self) -> Iterator[None]:
+        """Around all reading, which must not communicate. If it fails anywhere, all ranks fail."""
+        with self.file.reading(), self._access.serving():
+            yield
+
     def forget_own(self) -> None:
         """Free this rank's part, which was read in the hope that the partition is the same."""
         self._own.clear()
 
     def close(self) -> None:
         self.forget_own()
-        self._stream.close()
+        self._access.close()
 
     def shapes(self, part: int) -> dict[str, tuple[int, ...]]:
         return {name: tuple(shape) for name, (_, shape) in self._parts[part]["arrays"].items()}
 
     def of_part(self, part: int, name: str) -> np.ndarray:
-        """One whole array. It does not communicate, so it belongs inside `file.reading()`."""
+        """One whole array. It does not communicate, so it belongs inside `reading()`."""
         if part == self.comm.rank and name in self._own:
             return self._own[name]
         dtype, shape, offset = self._find(part, name)
         flat = np.empty(math.prod(shape), dtype)
-        self._fill(bytes_of(flat), offset)
+        self._access.read(bytes_of(flat), offset)
         return flat.reshape(shape)
 
     def share(self, name: str) -> range:
@@ -68,7 +74,7 @@ class Parts:
         rows = range(math.prod(shape[:-1])) if rows is None else rows
         share, ends = self.share(name), self._ends(name)
         values = np.empty((len(rows), len(share)), dtype)
-        with self.file.reading():
+        with self.reading():
             first, last = np.searchsorted(ends, [share.start, share.stop - 1], side="right")
             for part in range(first, last + 1) if share else ():
                 _, (*_, width), offset = self._find(part, name)
@@ -76,7 +82,7 @@ class Parts:
                 low, high = max(begin, share.start), min(begin + width, share.stop)
                 for row, own in zip(rows, values, strict=True):
                     place = offset + (row * width + low - begin) * values.itemsize
-                    self._fill(bytes_of(own[low - share.start : high - share.start]), place)
+                    self._access.read(bytes_of(own[low - share.start : high - share.start]), place)
         return values.T
 
     def _ends(self, name: str) -> np.ndarray:
@@ -99,7 +105,7 @@ class Parts:
                 dtype, shape, offset = self._find(part, name)
                 content = bytes_of(flat := np.empty(math.prod(shape), dtype))
                 for first in range(0, len(content), BLOCK):
-                    self._fill(block := content[first : first + BLOCK], offset + first)
+                    self._access.read(block := content[first : first + BLOCK], offset + first)
                     helper.submit(checksums.add, block)
                 self._own[name] = flat.reshape(shape)
         if checksums.values != self._parts[part]["checksums"]:
@@ -108,7 +114,8 @@ class Parts:
     def _check_share(self) -> None:
         def check(place: tuple[int, int, int]) -> None:
             offset, size, checksum = place
-            if zlib.crc32(os.pread(self._stream.fileno(), size, offset)) != checksum:
+            self._access.read(block := np.empty(size, np.uint8).data, offset)
+            if zlib.crc32(block) != checksum:
                 raise ValueError(f"the block at byte {offset} fails its checksum")
 
         counts = [len(part["checksums"]) for part in self._parts]
@@ -121,11 +128,4 @@ class Parts:
                 places.append((part["offset"] + start, min(size - start, BLOCK), checksum))
             first += count
         with ThreadPoolExecutor(2) as helpers:  # One sums while the other waits for the disk.
-            list(helpers.map(check, places))
-
-    def _fill(self, left: memoryview, offset: int) -> None:
-        self._stream.seek(offset)
-        while left:
-            if not (count := self._stream.readinto(left)):
-                raise EOFError("it ends too early")
-            left = left[count:]
+            list((map if self._access.is_remote else helpers.map)(check, places))

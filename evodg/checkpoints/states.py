@@ -54,7 +54,7 @@ class SavedState:
 
     def __init__(self, parts: Parts, kinds: Mapping[str, Any], cells: Cells) -> None:
         self._parts, self._kinds, self._cells, self._comm = parts, kinds, cells, cells.comm
-        self._reading = parts.file.reading
+        self._reading = parts.reading
         self.has_same_cells = self._is_own("mesh/cells", cells.keys[: cells.owned])
         self._part = self._comm.rank if self.has_same_cells else 0  # whose plain arrays count
         self.names = list(parts.shapes(self._part))

@@ -16,13 +16,14 @@ import numpy as np
 from small_problems import Wave
 
 import evodg
-from evodg.checkpoints import file
+from evodg.checkpoints import access, file
 from evodg.scheme.memory import MemoryTerms
 
-file._WINDOW = 1  # So `_release` follows each array that is written.
+file._WINDOW = 1  # So `release` follows each array that is written.
+access.write_at = os.pwrite  # So only the output calls the one that is replaced.
 PLACES = {
     "step": (MemoryTerms, "accept"),
-    "part": (file, "_release"),
+    "part": (access.Access, "release"),
     "sync": (os, "fsync"),
     "manifest": (zipfile.ZipFile, "close"),
     "rename": (os, "replace"),

@@ -7,6 +7,7 @@ import pytest
 from checkpoints import moving_runs
 from checkpoints.kills import manifest_of
 from dolfinx import fem
+from launch import mpirun
 from small_problems import Wave
 from ufl import dx
 
@@ -23,6 +24,10 @@ CASES = [
 def test_runs_on_changing_ranks_end_as_the_unbroken_ones(tmp_path):
     errors = moving_runs.errors(CASES, tmp_path)
     assert all(errors[case] < 1e-9 for case in CASES), errors
+
+
+def test_nodes_need_not_share_a_disk(tmp_path):
+    mpirun(3, "-m", "checkpoints.local_disks", cwd=tmp_path)
 
 
 @pytest.mark.parametrize("is_nonlinear", [False, True])
