@@ -4,6 +4,7 @@ import logging
 import os
 from collections.abc import Sequence
 from contextlib import closing
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from evodg.checkpoints.identity.evidence import Evidence
 from evodg.checkpoints.identity.fingerprint import Fingerprint, differences
 from evodg.checkpoints.identity.grids import adaptive_options, grid_differences
 from evodg.checkpoints.identity.loop import Loop
-from evodg.checkpoints.identity.records import Recorder, Records
+from evodg.checkpoints.identity.records import Recorder, recorded
 from evodg.checkpoints.parts import Parts
 from evodg.checkpoints.states import SavedState, packed
 from evodg.errors import CheckpointError, InputError, KernelError
@@ -49,7 +50,7 @@ class Checkpoint:
         """Bring `stepper` to the saved state, if there is one. Returns the slabs kept with it."""
         self._stepper, self._fingerprint = stepper, Fingerprint(stepper)
         self._loop = Loop(stepper, self._fingerprint)
-        self._records = Records(recorders, stepper.problem, self._fingerprint)
+        self._series = list(recorded(recorders, stepper.problem, self._fingerprint))
         self._manifest = {
             "ranks": self._comm.size,
             "history": stepper.history,
@@ -57,12 +58,12 @@ class Checkpoint:
             "adaptive": adaptive_options(stepper),
             "sampled_until": stepper.steps.end,
             "facts": self._fingerprint.facts,
-            "records": self._records.digests,
+            "records": {series.key: series.digest for series in self._series},
         }
         evidence, kept = self._fingerprint.evidence(stepper.steps.end), []
         self._problem = {name: own.saved for name, own in evidence.items()}
-        for recorded in self._records.evidence.values():
-            self._problem |= {name: own.saved for name, own in recorded.items()}
+        for series in self._series:
+            self._problem |= {name: own.saved for name, own in series.evidence.items()}
         self._until = stepper.steps.end
         if (saved := self._saved) is not None:
             stepper.make_room()
@@ -129,12 +130,10 @@ class Checkpoint:
 
     def _continued(self, digests: dict[str, str]) -> dict[str, Evidence]:
         """That of the series whose files this run goes on with."""
-        records = self._records
-        keys = self._comm.bcast(
-            [k for k, p in records.paths.items() if k in digests and p.exists()]
-        )
-        self._refuse([records.labels[key] for key in keys if digests[key] != records.digests[key]])
-        return {name: own for key in keys for name, own in records.evidence[key].items()}
+        exist = self._comm.bcast([own.key in digests and own.path.exists() for own in self._series])
+        continued = list(compress(self._series, exist))
+        self._refuse([own.label for own in continued if digests[own.key] != own.digest])
+        return {name: each for own in continued for name, each in own.evidence.items()}
 
     def _read_format_1(self, saved: dict[str, Any]) -> State:
         present = format1.of_discretisation(self._stepper)

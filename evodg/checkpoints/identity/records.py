@@ -1,8 +1,8 @@
 """What the output and the probes record, which a resumed run must not change within a file."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from evodg.checkpoints.identity.coefficients import Coefficient
 from evodg.checkpoints.identity.evidence import Evidence
@@ -26,24 +26,27 @@ class Recorder(Protocol):
     def secure(self) -> None: ...
 
 
-class Records:
-    """Each series has a key, and for it a digest, its evidence and its file. Collective."""
+class Series(NamedTuple):
+    """One name in one file. A checkpoint keeps its `digest` under `key`, and its `evidence`."""
 
-    def __init__(
-        self, recorders: Sequence[Recorder], problem: Problem, fingerprint: Fingerprint
-    ) -> None:
-        self.digests: dict[str, str] = {}
-        self.evidence: dict[str, dict[str, Evidence]] = {}
-        self.labels: dict[str, str] = {}
-        self.paths: dict[str, Path] = {}
-        for path, statements in ((own.path, own.statements) for own in recorders if own.path):
-            for name, statement in statements.items():
-                key, formula = f"{path.name}/{name}", Formula(statement, problem, fingerprint.cells)
-                label = f"what {path} records as {name!r} (move that file away to begin it anew)"
-                own = {f"{key}/numbers": Evidence(label, formula.bounds)}
-                for index, given in enumerate(formula.coefficients):
-                    numbering = fingerprint.coefficients.numbering_of(given)
-                    own[f"{key}/{index}"] = Coefficient(label, given, numbering).at_start
-                    formula.digest += f" {numbering and (numbering.total, len(numbering.table))}"
-                self.digests[key], self.evidence[key] = formula.digest, own
-                self.labels[key], self.paths[key] = label, path
+    key: str
+    path: Path
+    label: str
+    digest: str
+    evidence: dict[str, Evidence]
+
+
+def recorded(
+    recorders: Sequence[Recorder], problem: Problem, fingerprint: Fingerprint
+) -> Iterator[Series]:
+    """All that goes to files. Collective."""
+    for path, statements in ((own.path, own.statements) for own in recorders if own.path):
+        for name, statement in statements.items():
+            key, formula = f"{path.name}/{name}", Formula(statement, problem, fingerprint.cells)
+            label = f"what {path} records as {name!r} (move that file away to begin it anew)"
+            digest, evidence = formula.digest, {f"{key}/numbers": Evidence(label, formula.bounds)}
+            for index, given in enumerate(formula.coefficients):
+                numbering = fingerprint.coefficients.numbering_of(given)
+                evidence[f"{key}/{index}"] = Coefficient(label, given, numbering).at_start
+                digest += f" {numbering and (numbering.total, len(numbering.table))}"
+            yield Series(key, path, label, digest, evidence)
