@@ -211,6 +211,11 @@ def test_a_tiny_diagonal_block_is_as_good_as_none(storage):
     assert flux.x.array == pytest.approx(flux.function_space.tabulate_dof_coordinates()[:, 0] - 0.5)
 
 
+def test_a_memory_that_underflows_is_as_good_as_none():
+    faint = first_order(memory=[1e-308 * SINGULAR_KERNELS[0]])
+    assert distance(*(evodg.solve(own, UNIFORM) for own in (faint, first_order()))) < 1e-13
+
+
 def test_prediction_saves_iterations_and_changes_no_answer(monkeypatch):
     problem, times = first_order(40, memory=SINGULAR_KERNELS), np.linspace(0, 0.6, 31)
     predicted = evodg.solve(problem, times, q=2)

@@ -50,6 +50,6 @@ def _blocks(layout: Layout, row_sums: Floats) -> Floats:
 
 def _turns_further(derivative: Floats, coupling: Floats) -> bool:
     """Whether the two act as a second derivative would, as with memory in a wave's stiffness."""
-    together = np.linalg.pinv(coupling) @ derivative
+    together = np.linalg.pinv(coupling / (np.abs(coupling).max() or 1.0)) @ derivative
     alone, turned = (np.abs(np.angle(np.linalg.eigvals(c))).max() for c in (derivative, together))
     return bool(turned > _INTEGRAL * alone)
