@@ -10,7 +10,7 @@ import ufl
 from dolfinx import fem, mesh
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
-from solvers.cases import SINGULAR_KERNELS, UNIFORM, distance, fields, first_order
+from solvers.cases import SINGULAR_KERNELS, UNIFORM, distance, fields, first_order, square
 
 import evodg
 from evodg import kernels
@@ -57,6 +57,21 @@ def test_a_stiff_wall_is_released(cells, strength, tol):
     for step in range(10):
         euler = spsolve(sparse.csc_matrix(10 * M + K + (step < 5) * W), 10 * M @ euler + load)
     assert np.abs(found - euler).max() < 1e-8 * euler.max()
+
+
+@pytest.mark.parametrize("q", [2, 5])
+def test_stages_decouple_though_a_wall_is_released_among_them(q):
+    space = fem.functionspace(square(40), ("P", 1))
+    u, p, t = ufl.TrialFunction(space), ufl.TestFunction(space), fem.Constant(space.mesh, 0.0)
+    problem = evodg.Problem(
+        M0=u * p * ufl.dx,
+        M1=ufl.conditional(t < 0.5, 1e12, 0) * u * p * ufl.ds,
+        A=ufl.inner(ufl.grad(u), ufl.grad(p)) * ufl.dx,
+        F=p * ufl.dx,
+        time=t,
+    )
+    runs = [evodg.solve(problem, [0, 0.9], q=q, solver=s) for s in ("decoupled", "block")]
+    assert distance(*runs) < 1e-11
 
 
 @pytest.mark.parametrize("strength", [1e16, 1e30])

@@ -47,7 +47,8 @@ def plans(operator: Operator, request: Request, structure: Structure) -> list[Pl
     if method == "block":  # It is the reference, so its factors are never left to age.
         return [_block(request.options or {}, price=0.0)]
     if method == "decoupled":
-        return _factors(layout, _DIRECT[1])
+        in_turn = [_in_turn(layout)] if operator.system.varying else []
+        return [*_factors(layout, _DIRECT[1]), *in_turn]
     if method == "auto" and ranks == 1 and stages * size <= _DENSE_ROWS:
         return [Plan("block", "one dense matrix", Dense, 0.0, _DIRECT[1])]
 
@@ -106,6 +107,12 @@ def _single(plan: Plan) -> Plan:
     about, price = f"{plan.description} of one real matrix", _SINGLE * plan.price
     build = partial(plan.build, is_single=True)  # type: ignore[call-arg]
     return replace(plan, description=about, build=build, price=price, is_single=True)
+
+
+def _in_turn(layout: Layout) -> Plan:
+    """For matrices that have no useful mean, as when a penalty is switched on within a slab."""
+    build, price = partial(Decoupled, mumps, is_in_turn=True), _price_of_factors(layout)
+    return Plan("decoupled", "MUMPS's factors for each stage in turn", build, price, _DIRECT[1])
 
 
 def _ilu(iterations: int) -> Plan:

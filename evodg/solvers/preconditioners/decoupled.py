@@ -26,7 +26,8 @@ class Decoupled:
 
     Of further couplings it neglects what lies below the blocks. Matrices that vary from stage to
     stage are replaced by their mean. `is_single` puts one real matrix in place of all the blocks,
-    which is far cheaper to build and gains about a digit in each iteration.
+    which is far cheaper to build and gains about a digit in each iteration. `is_in_turn` takes the
+    stages one after another, each with its own matrices, and neglects what later ones add to it.
     """
 
     def __init__(
@@ -35,22 +36,29 @@ class Decoupled:
         scales: Equilibration,
         lifetime: Lifetime,
         is_single: bool = False,
+        is_in_turn: bool = False,
     ) -> None:
         operator, layout = scales.operator, scales.layout
         stages, identity = operator.stages, np.eye(operator.stages)
         couplings = scales.couplings.copy()
         varying = couplings[len(operator.system.matrices) :].reshape(-1, stages, stages, stages)
-        varying[:] = varying.mean(axis=1, keepdims=True)
+        if not is_in_turn:
+            varying[:] = varying.mean(axis=1, keepdims=True)
         # What is no multiple of the identity ties the stages together.
         means = np.trace(couplings, axis1=1, axis2=2)[:, None, None] / stages
         shares = _shares(scales)
         ties = shares * np.linalg.norm(couplings - means * identity, axis=(1, 2))
         main, partner = couplings[np.argmax(ties)], _partner(couplings, shares, ties)
+        basis: Floats
+        widths: Floats = np.ones(stages)
+        if is_in_turn:
+            partner, basis = identity, identity[::-1]
+        elif is_single:
+            basis = linalg.schur(np.linalg.solve(partner, main))[1]
+        else:
+            basis, widths = _stage_basis(np.linalg.solve(partner, main))
         # LAPACK may order and sign the basis differently on another processor.
-        partner = from_root(layout.comm, partner)
-        ratio = np.linalg.solve(partner, main)
-        pencil = (linalg.schur(ratio)[1], np.ones(stages)) if is_single else _stage_basis(ratio)
-        basis, widths = (from_root(layout.comm, part) for part in pencil)
+        partner, basis, widths = (from_root(layout.comm, part) for part in (partner, basis, widths))
         self._blocks = [slice(i, i + int(width)) for i, width in enumerate(widths) if width]
         inverse = np.linalg.inv(partner @ basis)
         forms = inverse @ couplings @ basis
