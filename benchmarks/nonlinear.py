@@ -67,10 +67,12 @@ def by_l1(alpha, times):
     Newton's method starts from an extrapolation and stops at the accuracy that the target needs, so
     most steps take one iteration. It keeps a Cholesky factorisation for as long as that holds, and
     the ordering for good. The distant past is summed for 32 steps in one matrix-matrix product.
-    Its cube is a product, as evodg makes it: with U**3 the assembly would take three times as long.
+    Its cube is a product in unrolled loops, as evodg makes it: U**3 would take four times as long.
     """
     M, K = matrix(mass), matrix(linear)
-    reaction, slope = fem.form(U * U * U * v * ufl.dx), fem.form(ufl.derivative(cubic, U, u))
+    unrolled = {"cffi_extra_compile_args": ["-O2", "-g0", "-funroll-loops"]}
+    reaction = fem.form(U * U * U * v * ufl.dx, jit_options=unrolled)
+    slope = fem.form(ufl.derivative(cubic, U, u))
     J, (x, b), (rate, state) = K.copy(), K.createVecs(), K.createVecs()
     factors = PETSc.PC().create(square.comm)
     factors.setType("cholesky")

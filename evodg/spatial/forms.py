@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, jit
 from dolfinx.fem.petsc import assemble_matrix
 from petsc4py import PETSc
 
@@ -17,9 +17,11 @@ from evodg.runtime import compat
 from evodg.runtime.parallel import anywhere, together
 from evodg.spatial.matrices import distributed, local_rows
 
+_FLAGS = "cffi_extra_compile_args"
 
-def compile_form(name: str, form: ufl.Form, comm: MPI.Comm) -> fem.Form:
-    """Collective."""
+
+def compile_form(name: str, form: ufl.Form, comm: MPI.Comm, *flags: str) -> fem.Form:
+    """The C compiler gets `flags` after those that the user has set for DOLFINx. Collective."""
     with together(comm, f"Compiling {name}", InputError):
         tags: dict[str, Any] = {}
         for part in form.integrals():
@@ -39,7 +41,8 @@ def compile_form(name: str, form: ufl.Form, comm: MPI.Comm) -> fem.Form:
         parts = [
             p.reconstruct(subdomain_data=tags.get(p.integral_type())) for p in form.integrals()
         ]
-        compiled = fem.form(ufl.Form(parts))
+        options = {_FLAGS: [*jit.get_options()[_FLAGS], *flags]} if flags else None
+        compiled = fem.form(ufl.Form(parts), jit_options=options)
         if compat.miscounts_regions(compiled):
             raise InputError(
                 f"This DOLFINx would assemble {name} wrongly: one region is in several integrals "

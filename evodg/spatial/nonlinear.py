@@ -20,6 +20,7 @@ from evodg.spatial.forms import compile_form
 from evodg.spatial.rewriting import disturbed, finite_derivative, with_degrees, with_products
 
 _JITTER = 1e-11  # Far above rounding, and so small that the form answers in proportion.
+_UNROLL = "-funroll-loops"  # Assembly of low degree gains up to a quarter, and none loses.
 _DRAWS = 3  # One draw leaves some rows far too small by chance.
 
 
@@ -37,7 +38,7 @@ class NonlinearForm:
         self._signals = signals_in(form)
         self._size = owned_size(problem.space)
         self._vector = fem.Function(problem.space).x
-        self._residual = compile_form(name, with_products(self._form), problem.comm)
+        self._residual = compile_form(name, with_products(self._form), problem.comm, _UNROLL)
         slope = finite_derivative(self._form, state)
         if slope.empty():  # A form that only switches has the slope zero.
             arguments = ufl.TrialFunction(problem.space), ufl.TestFunction(problem.space)
