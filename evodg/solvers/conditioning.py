@@ -8,7 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from evodg.runtime.arrays import Floats
-from evodg.runtime.parallel import anywhere, reduced
+from evodg.runtime.parallel import anywhere, from_root, reduced
 from evodg.solvers.acceptance import EPSILON
 from evodg.solvers.preconditioners.scaling import reciprocal
 from evodg.solvers.reduced.iteration import AnyIteration
@@ -21,7 +21,9 @@ Products = Sequence[tuple[PETSc.Mat, Floats]]  # Matrices, each with the vectors
 
 _ROUNDING = EPSILON / 2  # The error of rounding one number.
 _NEGLIGIBLE = 1e-10  # A bound for all slabs so far that is below this needs no closer look.
-_CHANGE = 10  # A field, a row or a term that has changed by this factor calls for a new estimate.
+# A field, a row or a term that has changed by such a factor calls for a new estimate: by the first
+# while the errors are negligible, and then by the second.
+_CHANGE = 10, 2
 _SOILED = 1e-8  # A penalty's rounding of this share of a row is more than the ordinary kind.
 _RESOLVED = 3  # A field that never exceeds its error so many times is zero, to rounding.
 _UNCERTAIN = 1e-8  # The user is told of errors above this.
@@ -38,6 +40,12 @@ class Conditioning:
         self.state = np.zeros((8, len(operator.layout.fields.spaces)))
         self._count, self._kept, self._size, self._size_then = self.state[:4]
         self._latest, self._summed, self._worst, self._is_resolved = self.state[4:]
+
+    @property
+    def is_close(self) -> bool:
+        """Whether the errors so far are near enough to a warning to need a close watch."""
+        errors = self._summed * self._is_resolved
+        return bool(from_root(self._layout.comm, (errors > _NEGLIGIBLE * self._size).any()))
 
     def warn(self, names: Sequence[str], tolerable: float) -> None:
         """Tell of a field that rounding may have changed by more. Does not communicate."""
@@ -62,8 +70,9 @@ class Conditioning:
     ) -> None:
         """Take note of accepted `values`. They and `rhs` are multiples of `unit`. Collective."""
         sizes, count = self._layout.field_sizes(values), int(self._count[0]) + 1
-        has_grown = (unit * sizes > _CHANGE * self._size_then).any()
-        if is_due := count.bit_count() == 1 or has_grown or self._has_changed():
+        change = _CHANGE[self.is_close]
+        has_grown = (unit * sizes > change * self._size_then).any()
+        if is_due := count.bit_count() == 1 or has_grown or self._has_changed(change):
             hidden = self._rounding(values, [(matrix, x / unit) for matrix, x in past])
             hidden += _ROUNDING * more
             most = iteration.vouches * hidden if iteration.vouches else np.inf
@@ -124,10 +133,10 @@ class Conditioning:
         terms = reduced(operator.layout.comm, [term.row_sums.sum() for term in operator.magnitudes])
         return np.append(operator.strength.sum(axis=0), operator.weights * terms)
 
-    def _has_changed(self) -> bool:
+    def _has_changed(self, factor: float) -> bool:
         version, self._version = self._version, self._operator.version
         if version == self._version:
             return False
         now, then = self._strengths(), self._strength
-        is_apart = np.maximum(now, then) > _CHANGE * np.minimum(now, then)
+        is_apart = np.maximum(now, then) > factor * np.minimum(now, then)
         return anywhere(self._operator.layout.comm, is_apart.any())

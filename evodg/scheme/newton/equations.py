@@ -64,7 +64,7 @@ class NonlinearEquations(SlabEquations):
         residual = Residual(assembly, self._stopwatch, interval, *slab)
         with np.errstate(all="ignore"):
             try:
-                root, is_simplified = self._root(residual, guess)
+                root, is_linearised = self._root(residual, guess)
             except Diverged as error:
                 raise Diverged(_advice(interval, error)) from None
             self._simplified.record(residual, root)
@@ -74,7 +74,7 @@ class NonlinearEquations(SlabEquations):
         )
         trial = trial._replace(system=system, rhs=rhs, stages=root.values, nonlinear=nonlinear)
         if is_solution:
-            self._watch(trial, nonlinear.sizes, is_simplified)
+            self._watch(trial, nonlinear.sizes, is_linearised)
         return trial
 
     def response(self, trial: Trial, change: Floats) -> Floats:
@@ -137,18 +137,19 @@ class NonlinearEquations(SlabEquations):
         return {term.name: term for term in self.terms(interval) if term.name in names}
 
     def _root(self, residual: Residual, guess: Floats) -> tuple[Iterate, bool]:
-        """The accepted iterate, and whether the simplified iteration has found it."""
+        """The accepted iterate, and whether the Jacobians in use are near those at it."""
         newton = self._newton
         guess = tamed(newton.scales.layout, residual, guess)
         near, is_accepted = self._simplified(residual, guess)
         if near is None or not is_accepted:
-            return self._by_newton(residual, near.values if near else guess), False
+            return self._by_newton(residual, near.values if near else guess), True
         if is_doubtful(newton, residual, near, is_far=True):
             self._solver.strategy.sharpen(residual.interval.length)
-            return follow(newton, residual), False
-        if self._is_adaptive:  # The estimate of the error needs the slope.
+            return follow(newton, residual), True
+        is_close = self._solver.conditioning.is_close
+        if self._is_adaptive or is_close:  # The estimates of the errors need the slope.
             self._jacobians.renew_at_middle(near.values, residual.interval.data_times)
-        return near, True
+        return near, is_close
 
     def _by_newton(self, residual: Residual, guess: Floats) -> Iterate:
         """By full steps from `guess`, by damped ones from U(a−), or along ever longer slabs."""
@@ -169,12 +170,12 @@ class NonlinearEquations(SlabEquations):
                 return follow(newton, residual)
         raise failure
 
-    def _watch(self, trial: Trial, sizes: Floats, is_simplified: bool) -> None:
+    def _watch(self, trial: Trial, sizes: Floats, is_linearised: bool) -> None:
         """Let the solver estimate what rounding does to the accepted stages.
 
-        After the simplified iteration, the system of its preconditioner stands for the slab's.
+        Unless they are linearised, the system of the preconditioner stands for the slab's.
         """
-        slab = None if is_simplified else (trial.system, trial.rhs)
+        slab = (trial.system, trial.rhs) if is_linearised else None
         past = [
             (matrix, history) for matrix, history in trial.past if matrix in trial.system.matrices
         ]

@@ -184,7 +184,7 @@ class Newton:
         self.iterations += 1
         slack = min(max(forcing * error / ROUNDING, 1.0), MOST_SLACK)
         try:
-            target = self._target(residual, iterate, slack)
+            target = self._target(residual, iterate, slack, is_exact=not forcing)
         except SolverError:
             self.linearise(residual, self.jacobians.shaken(iterate.values, _SHAKE, unit=1.0))
             return 1.0, self._stretched(residual, iterate, self._target(residual, iterate, slack))
@@ -198,12 +198,19 @@ class Newton:
                 return share, trial
         raise _stuck(error)
 
-    def _target(self, residual: Residual, iterate: Iterate, slack: float) -> Floats:
-        """Where the linearisation vanishes."""
-        system, rhs = self.linearised(residual, iterate)
-        guess = np.where(self._layout.constrained, residual.boundary, iterate.values)
+    def _target(
+        self, residual: Residual, iterate: Iterate, slack: float, is_exact: bool = False
+    ) -> Floats:
+        """Where the linearisation vanishes.
+
+        An exact step is solved for by itself. Beside the values it would have their rounding, whose
+        square keeps the residual of an ill-conditioned system up.
+        """
+        origin = is_exact * self._layout.free * iterate.values
+        system, rhs = self.linearised(residual, iterate._replace(values=iterate.values - origin))
+        guess = np.where(self._layout.constrained, residual.boundary, iterate.values - origin)
         with residual.stopwatch("solve"), self.noting_factors():
-            return self._solver.solve(system, rhs, guess, is_solution=False, slack=slack)
+            return origin + self._solver.solve(system, rhs, guess, is_solution=False, slack=slack)
 
     def _stretched(self, residual: Residual, iterate: Iterate, target: Floats) -> Iterate:
         """A Jacobian that was made up gives a direction. Go as far as the residual stays tame."""

@@ -283,9 +283,27 @@ def test_an_old_jacobian_hides_no_error_when_a_term_weakens(solver):
     assert np.abs(found - (1 + 1e-7)).max() < 3e-8
 
 
-def test_a_mass_that_saturates_says_what_rounding_does(caplog):
+@pytest.mark.parametrize("solver", ["auto", "reduced"])
+def test_a_mass_that_saturates_says_what_rounding_does(solver, caplog):
+    """The error is then two to four times 1e-8, and has grown tenfold in the last ten steps."""
     U, w = two_cells()
     water = ufl.exp(U) * w * dx
     problem = evodg.Problem(unknown=U, M0=(1 + ufl.exp(U)) * w * dx, F=-water)
-    final(problem, np.linspace(0, 26, 105), q=2)
+    final(problem, np.linspace(0, 22, 101), q=2, solver=solver)
     assert "ill-conditioned" in caplog.text
+
+
+def test_a_reaction_that_is_at_equilibrium_to_twelve_digits():
+    """a′ = −b′ = k (b − a²) keeps a + b = 6, so that a ends at 2."""
+    space = fem.functionspace(rod.space.mesh, ("P", 1, (2,)))
+    U, (v, w) = fem.Function(space), ufl.TestFunction(space)
+    a, b = U
+    spread = ufl.inner(ufl.grad(a), ufl.grad(v)) + ufl.inner(ufl.grad(b), ufl.grad(w))
+    problem = evodg.Problem(
+        unknown=U,
+        M0=(a * v + b * w) * dx,
+        A=spread * dx,
+        F=1e12 * (b - a * a) * (v - w) * dx,
+        initial=lambda x: np.array([1 + 2 * x[0], 4 + np.cos(np.pi * x[0])]),
+    )
+    assert np.abs(final(problem, np.linspace(0, 3, 13)).reshape(-1, 2) - [2, 4]).max() < 1e-3
