@@ -4,7 +4,6 @@ Each line has the seed, the verdict, the worst field's error, Newton's iteration
 and the problem. A tenth of the seeds run on 2 or 3 ranks.
 """
 
-import argparse
 import math
 import sys
 
@@ -15,6 +14,7 @@ import numpy as np
 import ufl
 from differential import nonlinear_reference as reference
 from differential.nonlinear_families import SPACES, Family
+from differential.seeds import asked_seeds
 from dolfinx import fem
 
 import evodg
@@ -133,19 +133,15 @@ def examine(seed, comm):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--count", type=int, default=200)
-    parser.add_argument("--first", type=int, default=0)
-    parser.add_argument("seeds", type=int, nargs="*", help="these, on the ranks of this launch")
-    given, comm, failed = parser.parse_args(), MPI.COMM_WORLD, 0
-    seeds = range(given.first, given.first + given.count)
-    for seed in given.seeds or (seed for seed in seeds if ranks_of(seed) == 1):
+    """Under mpirun, all seeds run on the ranks of that launch."""
+    seeds, comm, failed = asked_seeds(__doc__, 200), MPI.COMM_WORLD, 0
+    for seed in (seed for seed in seeds if comm.size > 1 or ranks_of(seed) == 1):
         error, about = examine(seed, comm)
         failed += not error <= TOLERANCE
         if comm.rank == 0:
             verdict = "agreed" if error <= TOLERANCE else "FAILED"
             print(f"{seed:4} {verdict} {error:7.1e} {about}", flush=True)
-    for ranks in () if given.seeds else (2, 3):
+    for ranks in (2, 3) if comm.size == 1 else ():
         if own := [seed for seed in seeds if ranks_of(seed) == ranks]:
             with launch.start(ranks, "-m", "differential.nonlinear", *own) as process:
                 sys.stdout.writelines(process.stdout)
