@@ -115,17 +115,20 @@ def _potentials(space: fem.FunctionSpace) -> tuple[fem.FunctionSpace, Sparse]:
     steps = [
         petsc.discrete_gradient(scalars, edges),
         petsc.interpolation_matrix(edges, broken),
+        petsc.interpolation_matrix(space, broken),
         petsc.interpolation_matrix(broken, space),
     ]
     with Lifetime() as scratch:
-        gradient, to_nodes, back = (scratch.keep(step) for step in steps)
+        gradient, to_nodes, forth, back = (scratch.keep(step) for step in steps)
         for step in steps:
             step.assemble()
         at_nodes = local_rows(scratch.keep(to_nodes.matMult(gradient)))
         turn = sparse.kron(sparse.identity(at_nodes.shape[0] // 2), [[0, 1], [-1, 0]], "csr")
         count = scalars.dofmap.index_map.size_local
         turned = scratch.keep(distributed(turn @ at_nodes, mesh.comm, own_columns=count))
-        return scalars, _rows(back.matMult(turned))
+        # On the way back, an unknown may get its value from each of its cells.
+        cells = scratch.keep(scratch.keep(back.matMult(forth)).getDiagonal()).array_r.round()
+        return scalars, sparse.diags(1 / np.maximum(cells, 1)) @ _rows(back.matMult(turned))
 
 
 def _without_walls(rows: Sparse, free: Mask, coarse: fem.FunctionSpace) -> tuple[Sparse, Mask]:

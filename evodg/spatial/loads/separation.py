@@ -44,7 +44,7 @@ def separated(integrand: Expr, time: fem.Constant | None) -> Products | None:
         if uniform.issuperset(operands) if operands else isinstance(node, UNIFORM):
             uniform.add(node)
         if node not in varying:
-            found[node] = {_ONE: node}
+            found[node] = _summed([(_ONE, node)])
         elif isinstance(node, classes.Condition):
             found[node] = None
         elif node in uniform and not (node.ufl_shape or node.ufl_free_indices):
