@@ -35,12 +35,12 @@ def measure(folder: Path, task: str) -> None:
     from dolfinx import fem, mesh
 
     import evodg
-    from evodg.checkpoints.checkpoint import Checkpoint
+    from evodg.checkpoints import checkpoint, turns
 
     comm, path, figures = MPI.COMM_WORLD, folder / "run.ckpt", {}
 
-    method = "save" if task == "write" else "_read"
-    original = getattr(Checkpoint, method)
+    place = (turns, "save_together") if task == "write" else (checkpoint.Checkpoint, "_read")
+    original = getattr(*place)
 
     def watched(*arguments: object) -> object:
         seconds, rises = [], []
@@ -62,7 +62,7 @@ def measure(folder: Path, task: str) -> None:
         figures.update(seconds=sorted(seconds)[1], rise=comm.allreduce(max(rises), MPI.MAX))
         return result
 
-    setattr(Checkpoint, method, watched)
+    setattr(*place, watched)
     logging.disable(logging.WARNING)
     space = fem.functionspace(mesh.create_unit_interval(comm, CELLS), ("P", 1))
     mass = ufl.TrialFunction(space) * ufl.TestFunction(space) * ufl.dx

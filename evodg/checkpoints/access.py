@@ -20,17 +20,18 @@ class Access:
 
     Attributes:
         is_remote: Whether this rank goes through rank 0, which it cannot do from other threads.
+        size: That of a file that is read. Both are known while it is `serving`.
     """
 
     def __init__(self, comm: MPI.Comm, path: Path, mode: str) -> None:
-        self._comm, self._line, self.is_remote = comm, comm, False
+        self._comm, self._line, self.is_remote, self.size = comm, comm, False, 0
         self._stream: io.FileIO | None = None
-        self._mark: bytes | None = None
+        self._mark: tuple[int, bytes] | None = None
         try:
             self._stream = stream = io.FileIO(path, mode)
             # A node's own disk may hold an older checkpoint of this name. A draft's name is new.
-            start = max(os.fstat(stream.fileno()).st_size - _TAIL, 0)
-            self._mark = b"" if stream.writable() else os.pread(stream.fileno(), _TAIL, start)
+            size = 0 if stream.writable() else os.fstat(stream.fileno()).st_size
+            self._mark = size, os.pread(stream.fileno(), min(_TAIL, size), max(size - _TAIL, 0))
         except OSError:
             if comm.rank == 0:
                 raise
@@ -38,8 +39,8 @@ class Access:
     @contextmanager
     def serving(self) -> Iterator[None]:
         """Around all reading and writing. Collective, and the block must not communicate."""
-        comm = self._comm
-        self.is_remote = self._mark != comm.bcast(self._mark)
+        comm, mark = self._comm, self._comm.bcast(self._mark)
+        self.size, self.is_remote = mark[0], mark != self._mark
         if not (clients := int(reduced(comm, self.is_remote))):
             yield
             return

@@ -2,8 +2,9 @@
 
 import logging
 import os
-from collections.abc import Sequence
-from contextlib import closing
+import secrets
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
 from itertools import compress
 from pathlib import Path
 from typing import Any
@@ -39,17 +40,26 @@ class Checkpoint:
         self.file = CheckpointFile(Path(path).expanduser(), comm)
         self._comm = comm
         self._saved = self.file.read_manifest()
-        self._has_begun = False
+        self._company = (self._saved or {}).get("beside", {"token": None, "paths": []})
 
     @property
     def is_compressed(self) -> bool:
         """Whether there is a saved run whose past only the fast history can read."""
         return self._saved is not None and self._saved.get("history") == "fast"
 
+    @property
+    def has_steps_left(self) -> bool:
+        return self._stepper.grid[-1] < self._stepper.steps.end
+
     def attach(self, stepper: Stepper, recorders: Sequence[Recorder]) -> list[Slab]:
-        """Bring `stepper` to the saved state, if there is one. Returns the slabs kept with it."""
+        """Bring `stepper` to the saved state, if there is one.
+
+        Returns the slabs kept with it, in a list whose content is saved from now on.
+        """
         self._stepper, self._fingerprint = stepper, Fingerprint(stepper)
-        self._loop = Loop(stepper, self._fingerprint)
+        self._recorders = recorders
+        self._kept: list[Slab] = []
+        self.loop = Loop(stepper, self._fingerprint)
         self._series = list(recorded(recorders, stepper.problem, self._fingerprint))
         self._manifest = {
             "ranks": self._comm.size,
@@ -60,7 +70,7 @@ class Checkpoint:
             "facts": self._fingerprint.facts,
             "records": {series.key: series.digest for series in self._series},
         }
-        evidence, kept = self._fingerprint.evidence(stepper.steps.end), []
+        evidence = self._fingerprint.evidence(stepper.steps.end)
         self._problem = {name: own.saved for name, own in evidence.items()}
         for series in self._series:
             self._problem |= {name: own.saved for name, own in series.evidence.items()}
@@ -70,18 +80,30 @@ class Checkpoint:
             try:
                 is_old = saved["format"] == 1
                 state = self._read_format_1(saved) if is_old else self._read(saved, evidence)
-                kept = self._resume(saved, state)
+                self._kept = self._resume(saved, state)
             except (KeyError, IndexError, TypeError) as error:
                 raise self.file.damaged(error) from error
         self.file.prepare()
-        return kept
+        return self._kept
 
-    def begin(self, is_abreast: bool) -> None:
-        """Bring back what the user's loop had changed, unless that has been done."""
-        if self._has_begun:
-            return
-        self._has_begun = True
-        self._refuse(self._loop.begin(is_abreast))
+    def names(self, other: "Checkpoint") -> bool:
+        """Whether it was saved in one loop with the other. It does not communicate."""
+        return self._way_to(other) in self._company["paths"]
+
+    def check_beside(self, other: "Checkpoint") -> None:
+        """Refuse to go on in one loop from files of different turns of that loop."""
+        is_apart = self._company["token"] != other._company["token"]
+        if is_apart and (self.names(other) or other.names(self)):
+            raise CheckpointError(
+                f"The marches of {self.file.path} and {other.file.path} share a loop, but these "
+                "files were not saved in the same turn of it. Put back a pair that was, resume "
+                "each by itself if they are independent, or delete both to start afresh."
+            )
+
+    def _way_to(self, other: "Checkpoint") -> str:
+        return os.path.relpath(other.file.location, self.file.location.parent)
+
+    def _announce(self) -> None:
         # Until now `unknown` was as in a fresh run, for the sake of other marches that read it.
         self._stepper.assembly.show(self._stepper.latest)
         if self._saved is not None and self._comm.rank == 0:
@@ -91,15 +113,30 @@ class Checkpoint:
                 *(self.file.path, self._saved["time"], self._saved["steps"]),
             )
 
-    def save(self, kept: list[Slab]) -> None:
-        """Replace the checkpoint by the present state."""
+    @contextmanager
+    def _drafted(self, token: str, company: Sequence["Checkpoint"]) -> Iterator[None]:
+        """Write the present state, which replaces the checkpoint when the block has succeeded."""
         stepper = self._stepper
-        state = nest("run", stepper.state() | {"kept": Vectors([slab.stages for slab in kept])})
-        state |= nest("problem", self._problem) | nest("loop", self._loop.state(self._until))
-        state["mesh/points"] = self._fingerprint.points
-        entries, kinds = packed(state, self._fingerprint.whole)
-        progress = {"time": stepper.grid[-1], "steps": len(stepper.lengths)}
-        self.file.write(progress | self._manifest | {"vectors": kinds}, entries)
+        if self.has_steps_left:
+            stepper.assembly.check_unchanged()  # No run could go on from a forbidden change.
+        with ExitStack() as stack:
+            with stepper.stopwatch("output"):
+                for recorder in self._recorders:
+                    recorder.secure()
+                kept = Vectors([slab.stages for slab in self._kept])
+                state = nest("run", stepper.state() | {"kept": kept})
+                state |= nest("problem", self._problem) | nest("loop", self.loop.state(self._until))
+                state["mesh/points"] = self._fingerprint.points
+                entries, kinds = packed(state, self._fingerprint.whole)
+                paths = [self._way_to(other) for other in company if other is not self]
+                manifest = self._manifest | {
+                    "time": stepper.grid[-1],
+                    "steps": len(stepper.lengths),
+                    "beside": {"token": token, "paths": paths},
+                    "vectors": kinds,
+                }
+                stack.enter_context(self.file.drafted(manifest, entries))
+            yield
 
     def _read(self, saved: dict[str, Any], evidence: dict[str, Evidence]) -> State:
         fingerprint = self._fingerprint
@@ -125,7 +162,7 @@ class Checkpoint:
                     if bool(own.numbering) == has_space
                 ]
                 self._refuse([words for words in found if words])
-            self._loop.read(stored, "loop/", saved["sampled_until"])
+            self.loop.read(stored, "loop/", saved["sampled_until"])
             return stored.state("run/", fingerprint.whole)
 
     def _continued(self, digests: dict[str, str]) -> dict[str, Evidence]:
@@ -174,3 +211,23 @@ class Checkpoint:
                 "path to start afresh. What a loop changes must be as it was when march was first "
                 "called, and is then restored."
             )
+
+
+def begin_together(checkpoints: Sequence[Checkpoint]) -> None:
+    """Bring back what the user's loop had changed. They may share coefficients. Collective."""
+    for own in checkpoints:
+        own._refuse(own.loop.first_differences())
+    for own in checkpoints:
+        own.loop.restore()
+    for own in checkpoints:
+        own._refuse(own.loop.sampled_differences())
+    for own in checkpoints:
+        own._announce()
+
+
+def save_together(checkpoints: Sequence[Checkpoint], around: Sequence[Checkpoint]) -> None:
+    """None is replaced before all are written. They may be in the loops of those `around`."""
+    token = checkpoints[0].file.comm.bcast(secrets.token_hex(8))
+    with ExitStack() as stack:
+        for own in checkpoints:
+            stack.enter_context(own._drafted(token, [*checkpoints, *around]))

@@ -119,8 +119,9 @@ class CheckpointFile:
 
         return on_root(self.comm, f"Reading {self.path}", read, CheckpointError)
 
-    def write(self, manifest: dict[str, Any], entries: Mapping[str, Entry]) -> None:
-        """Replace the checkpoint by these arrays of each rank, once they are all on disk."""
+    @contextmanager
+    def drafted(self, manifest: dict[str, Any], entries: Mapping[str, Entry]) -> Iterator[None]:
+        """Put these arrays of each rank on disk. After the block they replace the checkpoint."""
         comm = self.comm
         size = sum(size_in_bytes(entry.dtype, entry.shape) for entry in entries.values())
         page = int(reduced(comm, mmap.PAGESIZE, MPI.MAX))
@@ -137,6 +138,9 @@ class CheckpointFile:
                 if comm.rank == 0:
                     header = {"kind": _KIND, "format": FORMAT}
                     _append_manifest(draft, end, header | manifest | {"parts": parts})
+            yield
+            with self._writing():
+                if comm.rank == 0:
                     os.replace(draft, self.location)
                     force_to_disk(self.location.parent)
 

@@ -6,12 +6,14 @@ They know their run by what its operators and data do to fixed vectors. That mus
 import hashlib
 import io
 import zipfile
+from contextlib import closing
 from typing import Any
 
 import numpy as np
 import ufl
 from petsc4py import PETSc
 
+from evodg.checkpoints.access import Access
 from evodg.checkpoints.file import CheckpointFile
 from evodg.checkpoints.identity import fingerprint
 from evodg.checkpoints.identity.fingerprint import FEW_TIMES
@@ -33,10 +35,33 @@ _DEPENDS_ON_UFL = " as written for UFL "
 _NONLINEAR = "the nonlinear forms"
 
 
+class _Stream(io.RawIOBase):
+    """An `Access` as the file that `zipfile` wants."""
+
+    def __init__(self, access: Access) -> None:
+        self._access, self._place = access, 0
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        self._place = offset + (0, self._place, self._access.size)[whence]
+        return self._place
+
+    def readinto(self, buffer: Any) -> int:
+        wanted = memoryview(buffer)[: max(self._access.size - self._place, 0)]
+        self._access.read(wanted, self._place)
+        self._place += len(wanted)
+        return len(wanted)
+
+
 def read_state(file: CheckpointFile, manifest: dict[str, Any]) -> State:
     """This rank's arrays. Collective."""
     rank = file.comm.rank
-    with file.reading(), zipfile.ZipFile(file.location) as archive:
+    with file.reading():
+        access = Access(file.comm, file.location, "r")
+    with file.reading(), closing(access), access.serving():
+        archive = zipfile.ZipFile(_Stream(access))
         names = manifest.get("arrays_of_rank", {}).get(str(rank), manifest["arrays"])
         # Reading an entry whole is what checks its CRC.
         return {

@@ -4,7 +4,7 @@ import logging
 import os
 import zlib
 from collections.abc import Generator, Sequence
-from functools import partial
+from contextlib import nullcontext
 from typing import Any
 
 from evodg.checkpoints.checkpoint import Checkpoint
@@ -15,7 +15,7 @@ from evodg.errors import EvodgError, InputError
 from evodg.problem.derived import Wanted
 from evodg.problem.problem import Problem
 from evodg.runtime.arguments import whole_number
-from evodg.runtime.parallel import anywhere, together
+from evodg.runtime.parallel import together
 from evodg.runtime.resources import check_storage, collect_garbage, one_thread
 from evodg.runtime.stats import Stopwatch
 from evodg.scheme.settings import Settings
@@ -54,43 +54,41 @@ class Run:
             cure = 'Use keep="final" with output= or probes=, or loop over march.'
             check_storage(comm, numbers, 'keep="all"', cure)
         self._keep_all, self._recorders = keep_all, recorders
-        self._checkpoint = (
-            None if checkpoint is None else Checkpoint(checkpoint, checkpoint_every, comm)
-        )
+        file = None if checkpoint is None else Checkpoint(checkpoint, checkpoint_every, comm)
         earlier = len(problem.past.times) - 1 if problem.past else 0
         count = steps.count and steps.count + earlier
         history = settings.history_for(count, global_size(problem.space))
-        if settings.history == "auto" and self._checkpoint and self._checkpoint.is_compressed:
+        if settings.history == "auto" and file and file.is_compressed:
             history = "fast"
         collect_garbage(comm)
         with stopwatch("setup"), one_thread():
             self.stepper = Stepper(problem, steps, settings, history, stopwatch, wanted)
-            kept = self._checkpoint.attach(self.stepper, recorders) if self._checkpoint else []
-        self.kept, own = kept if keep_all else [], self._checkpoint
-        save = partial(_save, self.stepper, own, recorders, self.kept) if own else None
-        self._turns = Turns(comm, save)
+            self.kept = file.attach(self.stepper, recorders) if file else []
+        if not keep_all:
+            self.kept.clear()
+        self._turns = Turns(file) if file else None
 
     def begin(self) -> None:
         """Bring back what the user's loop had changed. The first slab does so, if need be."""
-        if self._checkpoint:
-            self._checkpoint.begin(is_abreast=anywhere(self._comm, self._turns.beside))
+        if self._turns:
+            self._turns.begin()
 
     def slabs(self) -> Generator[Slab, None, None]:
         """Yield the slabs that remain. One counts as done when the next is asked for."""
-        stepper, checkpoint = self.stepper, self._checkpoint
+        stepper, turns = self.stepper, self._turns
         try:
             self.begin()
-            with one_thread(), Watch(self._turns, is_wanted=checkpoint is not None) as watch:
+            with one_thread(), Watch(turns) if turns else nullcontext() as watch:
                 for slab in stepper.march():
                     if self._keep_all:
                         self.kept.append(slab)
                     with stepper.stopwatch("output"):
                         for recorder in self._recorders:
                             recorder.record(slab)
-                    with self._turns.waiting(slab):
+                    with turns.waiting(slab.index + 1) if turns else nullcontext():
                         yield slab
-                    if checkpoint:
-                        self._save_if_due(checkpoint, slab, watch)
+                    if watch:
+                        _save_if_due(watch, slab)
         except BaseException as error:
             # Other errors may have left the ranks apart, and freeing a factorisation would hang.
             if self._comm.size == 1 or isinstance(error, EvodgError | SystemExit):
@@ -102,22 +100,10 @@ class Run:
         if self._comm.rank == 0 and logger.isEnabledFor(logging.INFO):
             logger.info("Reached t = %g.\n%s", stepper.grid[-1], stepper.stats())
 
-    def _save_if_due(self, checkpoint: Checkpoint, slab: Slab, watch: Watch) -> None:
-        is_due = slab.end >= self.stepper.steps.end or (slab.index + 1) % checkpoint.every == 0
-        if is_due or watch.is_signalled():
-            saved = self._turns.save()
-            if watch.is_signalled():
-                if self._comm.rank == 0:
-                    logger.warning("SIGTERM: saved %s at t = %g.", checkpoint.file.path, slab.end)
-                watch.leave(saved)
 
-
-def _save(
-    stepper: Stepper, checkpoint: Checkpoint, recorders: Sequence[Recorder], kept: list[Slab]
-) -> None:
-    if stepper.grid[-1] < stepper.steps.end:
-        stepper.assembly.check_unchanged()  # No run could go on from a forbidden change.
-    with stepper.stopwatch("output"):
-        for recorder in recorders:
-            recorder.secure()
-        checkpoint.save(kept)
+def _save_if_due(watch: Watch, slab: Slab) -> None:
+    turns = watch.turns
+    if (saved := turns.save(is_urgent=watch.is_signalled())) and watch.is_signalled():
+        if turns.comm.rank == 0:
+            logger.warning("SIGTERM: saved %s at t = %g.", turns.checkpoint.file.path, slab.end)
+        watch.leave(saved)

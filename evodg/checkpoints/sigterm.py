@@ -24,11 +24,11 @@ _GLANCE = 0.002  # The seconds after which a held signal is first looked at agai
 class Watch:
     """Holds back the signal for one march, as a context. Only the main thread can do so."""
 
-    def __init__(self, turns: Turns, is_wanted: bool) -> None:
-        self.turns, self._is_wanted = turns, is_wanted
+    def __init__(self, turns: Turns) -> None:
+        self.turns = turns
 
     def __enter__(self) -> "Watch":
-        if self._is_wanted and _is_main_thread():
+        if _is_main_thread():
             _handler.add(self)
         return self
 

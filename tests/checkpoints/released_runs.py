@@ -1,10 +1,6 @@
-"""The runs whose files, as version 0.1.0 wrote them, are in `format-1/`. They must not change.
-
-As a script, `released_runs.py FOLDER NAME` checks that a copy of one resumes on these ranks.
-"""
+"""The runs whose files, as version 0.1.0 wrote them, are in `format-1/`. They must not change."""
 
 import shutil
-import sys
 from pathlib import Path
 
 from mpi4py import MPI
@@ -73,6 +69,7 @@ def resumed_and_unbroken(name, folder, stored=STORED):
     return resumed, solve(name, folder / "unbroken", checkpoint=False)
 
 
-if __name__ == "__main__":
-    runs = resumed_and_unbroken(sys.argv[2], Path(sys.argv[1]))
+def check(folder, name):
+    """That a copy of one resumes on these ranks."""
+    runs = resumed_and_unbroken(name, Path(folder))
     np.testing.assert_allclose(*(run.final.x.array for run in runs), rtol=0, atol=1e-9)

@@ -1,5 +1,7 @@
 """What a loop over `march` has changed comes back, and what it has not finished is repeated."""
 
+from itertools import islice
+
 import numpy as np
 import pytest
 from dolfinx import fem
@@ -7,6 +9,7 @@ from small_problems import Scalar
 from ufl import dx
 
 import evodg
+from evodg.checkpoints import file
 from evodg.errors import CheckpointError, InputError
 
 rod = Scalar(6)
@@ -120,6 +123,77 @@ def test_marches_in_a_zip_go_on_in_step(by_unknown, tmp_path):
 
     coupled(TIMES[:6], "broken")
     np.testing.assert_allclose(coupled(TIMES, "broken"), coupled(TIMES, "whole"), rtol=1e-13)
+
+
+def heated(folder, rule, stop=None, every=2):
+    """a′ = 1, and b′ = a heater that is set from a. b takes two steps for each of a's."""
+    heater, total = rod.constant(0), rod.constant(0)
+    a, b = (
+        evodg.march(
+            evodg.Problem(M0=rod.mass(), F=load * rod.p * dx),
+            np.linspace(0, 1, steps + 1),
+            checkpoint=folder / str(steps),
+            checkpoint_every=every,
+        )
+        for load, steps in ((rod.constant(1), 8), (heater + total, 16))
+    )
+    for coarse in a:
+        heater.value = float(rule(coarse.stages[-1, 0]))
+        for fine in islice(b, 2):
+            if fine.index == stop:
+                return None
+        total.value += 1
+    assert coarse.end == fine.end == 1
+    return fine.stages[-1, 0]
+
+
+@pytest.mark.parametrize(
+    ("rule", "heat"), [(lambda a: 0.2 < a < 0.55, 3 / 8), (lambda a: a > 0.55, 4 / 8)]
+)
+@pytest.mark.parametrize(("stop", "every"), [(3, 2), (5, 2), (8, 1), (9, 3), (11, 4)])
+def test_a_loop_over_two_marches_goes_on_from_its_top(rule, heat, stop, every, tmp_path):
+    heated(tmp_path, rule, stop, every)
+    heated(tmp_path, rule, stop + 2, every)
+    assert heated(tmp_path, rule, every=every) == pytest.approx(heat + 28 / 8, rel=1e-13)
+
+
+@pytest.mark.parametrize("fault", ["older", "missing", "first turn"])
+def test_files_of_different_turns_are_refused(fault, tmp_path):
+    heated(tmp_path, bool, stop=1 if fault == "first turn" else 5, every=1)
+    if fault == "older":
+        older = (tmp_path / "16").read_bytes()
+        heated(tmp_path, bool, stop=9)
+        (tmp_path / "16").write_bytes(older)
+    if fault == "missing":
+        (tmp_path / "16").unlink()
+    with pytest.raises(CheckpointError, match="not saved in the same turn"):
+        heated(tmp_path, bool)
+
+
+def test_a_failed_write_keeps_the_files_of_one_turn(tmp_path, monkeypatch):
+    def full_disk(path, *arguments):
+        if path.name.startswith(".16"):
+            raise OSError("No space left")
+        append(path, *arguments)
+
+    heated(tmp_path, bool, stop=5)
+    append = file._append_manifest
+    with monkeypatch.context() as patch, pytest.raises(CheckpointError, match="No space"):
+        patch.setattr(file, "_append_manifest", full_disk)
+        heated(tmp_path, bool)
+    assert heated(tmp_path, bool) == pytest.approx(1 + 28 / 8, rel=1e-13)
+
+
+def test_marches_that_are_left_one_after_another_resume(tmp_path):
+    def indices(stop):
+        problem = evodg.Problem(M0=rod.mass())
+        both = [
+            evodg.march(problem, TIMES, checkpoint=tmp_path / n, checkpoint_every=1) for n in "ab"
+        ]
+        return [[slab.index for slab in islice(slabs, stop)] for slabs in both]
+
+    indices(4)
+    assert indices(2) == [[3, 4], [3, 4]]
 
 
 def test_a_slab_that_failed_is_not_saved_by_a_later_march(tmp_path):

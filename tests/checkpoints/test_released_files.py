@@ -64,4 +64,9 @@ def test_format_1_needs_the_ranks_that_wrote_it(tmp_path):
 
 @pytest.mark.skipif(compat.VERSION != (0, 11), reason="format 1 needs the partition that wrote it")
 def test_two_ranks_resume(tmp_path):
-    assert "Resuming" in mpirun(2, released_runs.__file__, tmp_path, "two-ranks")
+    """Rank 1 is on a node that does not see the file."""
+    script = (
+        "import sys; from checkpoints import local_disks, released_runs\n"
+        "local_disks.hide(lambda path: path.with_name('none')); released_runs.check(*sys.argv[1:])"
+    )
+    assert "Resuming" in mpirun(2, "-c", script, tmp_path, "two-ranks")

@@ -9,7 +9,6 @@ from evodg.checkpoints.identity.evidence import Evidence
 from evodg.checkpoints.identity.fingerprint import FEW_TIMES, SIGNAL, Fingerprint, samples_of
 from evodg.checkpoints.states import SavedState
 from evodg.runtime.arrays import Floats, State, nest
-from evodg.runtime.parallel import anywhere
 from evodg.scheme.stepping import Stepper
 
 _LOOK_AHEAD = np.append(0.0, FEW_TIMES[2::3])  # shares of the time that is left
@@ -25,6 +24,7 @@ class Loop:
         self._stepper, self._fingerprint = stepper, fingerprint
         self._coefficients = fingerprint.coefficients
         self._first: State = {}  # What was set between the call of `march` and its first slab.
+        self._at_lead: State | None = None  # The same, up to the first slab of another march.
         self._now: State = {}
         self._samples: State = {}
         self._sampled_until: float | None = None
@@ -41,7 +41,7 @@ class Loop:
         return state | nest("samples", {name: own.saved for name, own in samples.items()})
 
     def read(self, saved: SavedState, prefix: str, sampled_until: float) -> None:
-        """Take what `state` gave, for `begin`."""
+        """Take what `state` gave, to be compared and restored."""
         self._sampled_until, self._is_unmoved = sampled_until, saved.has_same_cells
         for kind, found in ("first", self._first), ("now", self._now):
             for name, own in self._coefficients.all.items():
@@ -52,42 +52,48 @@ class Loop:
                 space = None if name.startswith("signals") else self._fingerprint.whole
                 self._samples[name] = saved.read(key, space)
 
-    def begin(self, is_abreast: bool) -> list[str]:
-        """Call it before the first slab. Returns what differs from the saved run, in words.
+    def note_lead(self) -> None:
+        """Another march begins a loop, which may turn out to be this one's too."""
+        self._at_lead = self._changes()
 
-        If the loop is under way with another march, what it has set from that one stays.
-        """
-        given, changed = self._coefficients.all, self._coefficients.changed()
+    def follow(self) -> None:
+        """It has, and so a resumed run will begin with that march."""
+        if self._at_lead is not None:
+            self._first = self._at_lead
+
+    def first_differences(self) -> list[str]:
+        """What is set otherwise than before the saved run's first slab, in words."""
         if self._sampled_until is None:
-            self._first = {name: given[name].now(copy=True).saved for name in changed}
+            self._first = self._changes()
             return []
-        kept = [name for name in changed if is_abreast and self._is_driven(name)]
-        touched, found = [n for n in dict.fromkeys([*changed, *self._first]) if n not in kept], []
-        for name in touched:
+        changed, found = self._coefficients.changed(), []
+        for name in dict.fromkeys([*changed, *self._first]):
             # A script may set it as it did before the first slab, or as its loop had left it.
             rights = [self._first.get(name), self._now.get(name) if name in changed else None]
-            present = given[name].now()
+            present = self._coefficients.all[name].now()
             if all(right is None or self._difference(present, right) for right in rights):
                 found.append(f"{present.label} that is set between march and its loop")
-        if found:
-            return found
-        for name in dict.fromkeys([*touched, *(name for name in self._now if name not in kept)]):
-            given[name].put(self._now.get(name, given[name].at_start.saved))
-        for name, own in self._sample(self._sampled_until).items():
-            if self._difference(own, self._samples[name]):
-                found.append(
-                    f"{own.label} (a Python function or array has changed, and if the loop changes "
-                    "it, it cannot be restored: let the loop change a Constant or a Function)"
-                )
         return found
 
-    def _is_driven(self, name: str) -> bool:
-        """Whether the saved loop had moved it from its first value, and this one has too."""
-        own = self._coefficients.all[name]
-        first = self._first.get(name, own.at_start.saved)
-        latest = self._now.get(name, own.at_start.saved)
-        had_moved = anywhere(self._stepper.problem.comm, not np.array_equal(first, latest))
-        return had_moved and self._difference(own.now(), first) is not None
+    def restore(self) -> None:
+        if self._sampled_until is not None:
+            for name in dict.fromkeys([*self._coefficients.changed(), *self._now]):
+                own = self._coefficients.all[name]
+                own.put(self._now.get(name, own.at_start.saved))
+
+    def sampled_differences(self) -> list[str]:
+        """The Python functions that give other values than in the saved run, in words."""
+        samples = {} if self._sampled_until is None else self._sample(self._sampled_until)
+        return [
+            f"{own.label} (a Python function or array has changed, and if the loop changes it, it "
+            "cannot be restored: let the loop change a Constant or a Function)"
+            for name, own in samples.items()
+            if self._difference(own, self._samples[name])
+        ]
+
+    def _changes(self) -> State:
+        given = self._coefficients.all
+        return {name: given[name].now(copy=True).saved for name in self._coefficients.changed()}
 
     def _difference(self, present: Evidence, then: Any) -> str | None:
         return present.difference(then, self._stepper.problem.comm, self._is_unmoved)
