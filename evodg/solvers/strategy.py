@@ -100,6 +100,7 @@ class Strategy:
 
     def restore(self, state: State, system_for: Callable[[float, float], StageSystem]) -> None:
         """Continue from `state`, with the factors that were in use then if they can be had."""
+        self._request = self._request._replace(is_resumed=True)
         if "choice" in state and METHODS[int(state["choice"][0])] == self._request.method:
             _, failures, self._failed_step, *slabs = state["choice"].tolist()
             if "structure" in state:

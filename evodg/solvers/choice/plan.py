@@ -39,3 +39,4 @@ class Request(NamedTuple):
     tol: float = 1e-10
     is_drifting: bool = False  # The matrix changes in most of them.
     is_load_moving: bool = False  # The load is no short sum of products g(t) f(x).
+    is_resumed: bool = False

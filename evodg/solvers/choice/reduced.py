@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from evodg.solvers.acceptance import ADDING
 from evodg.solvers.choice.plan import Plan, Request
 from evodg.solvers.reduced.basis import Basis
 from evodg.solvers.reduced.reach import Reach
@@ -20,6 +21,8 @@ _WORTH_IF_MOVING = 2  # A load that moves needs as many again in every slab.
 _CYCLES_PRICE = 10  # Multigrid always solves for the present matrix, so a new one gains little.
 _SAVINGS = 3  # One slab may use what so many others have not needed,
 _START = (40, 100)  # and at least what an empty basis needs for a few loads.
+# A resumed run must meet the unbroken one to tol with a new basis, so it counts as this long.
+_RESUMED = 4 * ADDING
 _LEAD = 5  # Factors that are off by so much still gain a digit in every 2.5 vectors.
 
 
@@ -33,6 +36,7 @@ def with_basis(real: list[Plan], operator: Operator, request: Request, memory: f
     worth *= operator.stages
     savings = max(_SAVINGS * worth, _START[request.is_drifting])
     basis = Basis(capacity, worth, savings, Reach(may_wait=request.is_drifting))
+    basis.slabs = _RESUMED * request.is_resumed
     return [
         replace(
             plan,
