@@ -43,6 +43,7 @@ class Allowance:
         sizes: Floats,
         strength: Floats,
         acting: Floats,
+        faintest: Floats,
         tol: float = 0.0,
         known: Sensitivity | None = None,
         backward: float = 0.0,
@@ -56,7 +57,7 @@ class Allowance:
             more = np.minimum(weakest, _WORST_CASE * harmless.min() / known.rows)
             self._share = self._share + tol * more
         self._slope = self._share / (_QUIET * total)
-        self._floor = _FAINTEST * (ROUNDING + backward + tol) * total + UNDERFLOW
+        self._floor = _FAINTEST * (ROUNDING + backward + tol) * (sizes @ faintest) + UNDERFLOW
 
     def __call__(self, gross: Floats) -> Floats:
         """For rows whose terms add up to `gross` before they cancel."""
@@ -78,7 +79,7 @@ def measure(
 ) -> tuple[Floats, float]:
     """The true residual, and its largest ratio to the `Allowance`. A ratio to 1 is accepted."""
     layout, residual = operator.layout, rhs - operator(values)
-    rows = layout.sizes(values), operator.strength, operator.acting
+    rows = layout.sizes(values), operator.strength, operator.acting, operator.faintest
     allowance = Allowance(*rows, tol, known, backward)
 
     def excess(residual: Floats, gross: Floats) -> float:

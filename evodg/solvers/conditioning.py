@@ -1,7 +1,8 @@
 """How far rounding leaves the fields uncertain, for which no residual can vouch."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import basix
 import numpy as np
@@ -28,6 +29,13 @@ _SOILED = 1e-8  # A penalty's rounding of this share of a row is more than the o
 _RESOLVED = 3  # A field that never exceeds its error so many times is zero, to rounding.
 _UNCERTAIN = 1e-8  # The user is told of errors above this.
 _SWAMPED = 0.03  # A field with larger errors may be nothing but rounding.
+
+
+class Inside(NamedTuple):
+    """Of nonlinear forms: their size in each row, and what draws a sample of their own rounding."""
+
+    sizes: Floats
+    rounding: Callable[[], Floats]
 
 
 class Conditioning:
@@ -66,7 +74,7 @@ class Conditioning:
         values: Floats,
         past: Products,
         unit: float,
-        more: Floats | float = 0.0,
+        inside: Inside | None = None,
     ) -> None:
         """Take note of accepted `values`. They and `rhs` are multiples of `unit`. Collective."""
         sizes, count = self._layout.field_sizes(values), int(self._count[0]) + 1
@@ -74,12 +82,16 @@ class Conditioning:
         has_grown = (unit * sizes > change * self._size_then).any()
         if is_due := count.bit_count() == 1 or has_grown or self._has_changed(change):
             hidden = self._rounding(values, [(matrix, x / unit) for matrix, x in past])
-            hidden += _ROUNDING * more
+            hidden += _ROUNDING * inside.sizes if inside else 0.0
             most = iteration.vouches * hidden if iteration.vouches else np.inf
             hidden = np.clip(np.abs(rhs - self._operator(values)), hidden, most)
             errors, kept = self._layout.by_field(iteration.bound(hidden)), 1.0
             if not iteration.vouches or (count * errors > _NEGLIGIBLE * sizes).any():
                 errors, kept = self._response(iteration, hidden)
+            if inside:  # The worst signs would be far off, since the errors of a flux balance.
+                bound = iteration.bound(sample := self._layout.free * inside.rounding())
+                if (count * self._layout.by_field(bound) > _NEGLIGIBLE * sizes).any():
+                    errors = np.maximum(errors, self._layout.field_sizes(iteration.solve(sample)))
             self._strength = self._strengths()
             self._latest[:], self._kept[:] = unit * errors, kept
             np.maximum(self._size_then, unit * sizes, out=self._size_then)

@@ -43,6 +43,9 @@ class Iteration:
         self._operator, self._layout, self._plan = operator, layout, plan
         scales = Equilibration(operator)
         self.rows, self.columns = scales.rows / scales.stages[:, None], scales.columns
+        if operator.system.varying:  # One set of scales would hide the stages without a penalty.
+            weaker = operator.strength.sum(axis=0) * reciprocal(operator.by_stage.sum(axis=1))
+            self.rows *= np.sqrt(np.maximum(weaker, 1))
         self.precondition = plan.build(scales, lifetime)
         self.gmres = Fgmres(operator, self.precondition, self.rows, lifetime)
         self.count = 0  # The applications of the preconditioner in the latest `refine`.

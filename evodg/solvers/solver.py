@@ -11,7 +11,7 @@ from evodg.errors import SolverError
 from evodg.runtime.arrays import Floats, Mask, State
 from evodg.solvers.choice.plan import Request
 from evodg.solvers.choice.plans import SMALL
-from evodg.solvers.conditioning import Conditioning, Products
+from evodg.solvers.conditioning import Conditioning, Inside, Products
 from evodg.solvers.iteration import Iteration
 from evodg.solvers.layout import Layout
 from evodg.solvers.lifetime import Lifetime
@@ -111,19 +111,22 @@ class SlabSolver:
         return solution
 
     def watch(
-        self, values: Floats, past: Products, more: Floats, slab: tuple[StageSystem, Floats] | None
+        self,
+        values: Floats,
+        past: Products,
+        inside: Inside,
+        slab: tuple[StageSystem, Floats] | None,
     ) -> None:
         """Watch `values`, which the caller has accepted, for rounding.
 
-        Each row has further terms of the size `more`. `slab` is their system and its right-hand
-        side. Without it the latest system stands for it.
+        `slab` is their system and its right-hand side. Without it the latest system stands for it.
         """
         if iteration := self.strategy.iteration:
             with np.errstate(over="ignore", invalid="ignore"):
                 if slab:
                     self._operator.update(slab[0])
                 rhs = slab[1] * self._layout.free if slab else self._operator(values)
-                self.conditioning.observe(iteration, rhs, values, past, 1.0, more)
+                self.conditioning.observe(iteration, rhs, values, past, 1.0, inside)
 
     def new_operator(self) -> Operator:
         """One for the caller's own systems, which is closed with the solver."""

@@ -62,12 +62,15 @@ class Operator:
 
     `version` changes whenever K may have. `strength[c, i]` is the sum of |K| in a row of the
     unknown i, over the columns of the component c. `acting` has infinity for its zeros.
+    `by_stage` has these sums for each stage, and `faintest` their least: a penalty may be switched.
     """
 
     system: StageSystem
     weights: Floats  # The size of each coupling.
     spread: float  # The largest ratio of a coupling's row sums to its weight.
     strength: Floats
+    by_stage: Floats
+    faintest: Floats
 
     def __init__(self, layout: Layout, lifetime: Lifetime) -> None:
         self.layout, self.version = layout, 0
@@ -103,10 +106,13 @@ class Operator:
         self.couplings, self.version = couplings, self.version + 1
         # Unlike its rows, the diagonal of a coupling stays moderate at large ρτ.
         self.weights = np.abs(np.diagonal(couplings, axis1=1, axis2=2)).mean(axis=1)
-        sums = np.abs(couplings).sum(axis=2).max(axis=1)
+        rows = np.abs(couplings).sum(axis=2)
+        sums = rows.max(axis=1)
         self.spread = np.divide(sums, self.weights, where=self.weights > 0, out=sums * 0).max()
         terms = zip(self.weights, self.magnitudes, strict=True)
         self.strength = sum(weight * magnitude.row_sums for weight, magnitude in terms)
+        self.by_stage = np.tensordot(rows, [m.row_sums for m in self.magnitudes], axes=(0, 0))
+        self.faintest = np.minimum(self.by_stage.min(axis=0), self.strength)
         self.acting = np.where(self.strength > 0, self.strength, np.inf)
 
     def __call__(self, values: Floats) -> Floats:

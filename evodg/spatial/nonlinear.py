@@ -17,7 +17,13 @@ from evodg.runtime.arrays import Floats
 from evodg.runtime.parallel import anywhere, put, together
 from evodg.spatial.fields import owned_size
 from evodg.spatial.forms import compile_form
-from evodg.spatial.rewriting import disturbed, finite_derivative, with_degrees, with_products
+from evodg.spatial.rewriting import (
+    disturbed,
+    finite_derivative,
+    has_sums,
+    with_degrees,
+    with_products,
+)
 
 _JITTER = 1e-11  # Far above rounding, and so small that the form answers in proportion.
 _UNROLL = "-funroll-loops"  # Assembly of low degree gains up to a quarter, and none loses.
@@ -35,6 +41,7 @@ class NonlinearForm:
         form = ufl.replace(problem.parts.nonlinear[name], {problem.unknown: state})
         self.has_time = depends_on(form, problem.time)
         self._form = with_degrees(expand_derivatives(form))
+        self.has_sums = has_sums(self._form, state)
         self._signals = signals_in(form)
         self._size = owned_size(problem.space)
         self._vector = fem.Function(problem.space).x
@@ -67,19 +74,19 @@ class NonlinearForm:
         return matrix, False
 
     def noise(self, values: Floats, times: Floats) -> Floats:
-        """The size of the terms that cancel inside n, as in exp(U) − 1, for each row of `values`.
+        """The size of the terms that cancel inside n, as in exp(U) − 1, at each of `values`."""
+        plain = self(values, times)
+        return np.abs([self.disturbance(values, times, plain, i) for i in range(_DRAWS)]).max(0)
 
-        It is measured by disturbing each sum. Few problems need it, so it is compiled on demand.
-        """
+    def disturbance(self, values: Floats, times: Floats, plain: Floats, draw: int = 0) -> Floats:
+        """How n moves from `plain` if each of its sums is off, at random, for an error of one."""
         form, jitter, overall = self._disturbed
-        plain, sizes = self(values, times), np.zeros_like(values)
-        for draw in range(_DRAWS):
-            random = np.random.default_rng([draw, self._problem.comm.rank])
-            jitter.x.array[:] = _JITTER * random.uniform(-1, 1, len(jitter.x.array))
-            jitter.x.scatter_forward()
-            overall.value = _JITTER
-            sizes = np.fmax(sizes, np.abs(self._assemble(form, values, times) - plain))
-        return np.where(np.isfinite(sizes), sizes / _JITTER, 0.0)
+        random = np.random.default_rng([draw, self._problem.comm.rank])
+        jitter.x.array[:] = _JITTER * random.uniform(-1, 1, len(jitter.x.array))
+        jitter.x.scatter_forward()
+        overall.value = _JITTER
+        change = self._assemble(form, values, times) - plain
+        return np.where(np.isfinite(change), change / _JITTER, 0.0)
 
     def close(self) -> None:
         for matrix in self._jacobians.values():

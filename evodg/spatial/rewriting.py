@@ -15,7 +15,7 @@ from ufl.core.expr import Expr
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.traversal import unique_post_traversal
 
-from evodg.problem.unknown import derivative
+from evodg.problem.unknown import contains, derivative
 
 _WHOLE_POWERS = range(2, 9)  # Longer products would round more than the acceptance allows for.
 # The derivatives of smooth switches become ∞ / ∞ far from the switch. So their arguments end where
@@ -82,6 +82,12 @@ def _bounded(node: Expr) -> Expr:
 def _within(node: Expr, limit: float) -> Expr:
     """A function of one argument, with that kept within ± `limit`."""
     return type(node)(ufl.max_value(ufl.min_value(node.ufl_operands[0], limit), -limit))
+
+
+def has_sums(form: ufl.Form, state: fem.Function) -> bool:
+    """Whether `state` stands in a sum, whose terms may cancel."""
+    nodes = (n for part in form.integrals() for n in unique_post_traversal(part.integrand()))
+    return any(isinstance(node, classes.Sum) and contains(node, state) for node in nodes)
 
 
 def disturbed(integrand: Expr, state: fem.Function, jitter: Expr) -> Expr:

@@ -10,7 +10,7 @@ import ufl
 from dolfinx import fem, mesh
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
-from solvers.cases import SINGULAR_KERNELS, UNIFORM, distance, fields, first_order, square
+from solvers.cases import SINGULAR_KERNELS, UNIFORM, distance, fields, first_order
 
 import evodg
 from evodg import kernels
@@ -59,19 +59,18 @@ def test_a_stiff_wall_is_released(cells, strength, tol):
     assert np.abs(found - euler).max() < 1e-8 * euler.max()
 
 
-@pytest.mark.parametrize("q", [2, 5])
-def test_stages_decouple_though_a_wall_is_released_among_them(q):
-    space = fem.functionspace(square(40), ("P", 1))
-    u, p, t = ufl.TrialFunction(space), ufl.TestFunction(space), fem.Constant(space.mesh, 0.0)
+@pytest.mark.parametrize(("q", "strength"), [(1, 1e30), (2, 1e12), (5, 1e16)])
+@pytest.mark.parametrize("solver", ["auto", "decoupled"])
+def test_a_wall_is_released_between_the_stages_of_a_slab(q, strength, solver):
+    """The stages that are free must not be judged by the rows of those that are held."""
+    rod = Rod(300)
     problem = evodg.Problem(
-        M0=u * p * ufl.dx,
-        M1=ufl.conditional(t < 0.5, 1e12, 0) * u * p * ufl.ds,
-        A=ufl.inner(ufl.grad(u), ufl.grad(p)) * ufl.dx,
-        F=p * ufl.dx,
-        time=t,
+        M0=rod.mass, M1=rod.early_wall, A=rod.stiffness, F=rod.load, time=rod.time
     )
-    runs = [evodg.solve(problem, [0, 0.9], q=q, solver=s) for s in ("decoupled", "block")]
-    assert distance(*runs) < 1e-11
+    finals = []
+    for rod.strength.value, own in (1e12, "block"), (strength, solver):
+        finals.append(evodg.solve(problem, [0, 0.3, 0.7], q=q, solver=own).final.x.array)
+    assert finals[0].min() > 0.1 and np.abs(np.subtract(*finals)).max() < 1e-9
 
 
 @pytest.mark.parametrize("strength", [1e16, 1e30])

@@ -106,7 +106,8 @@ class Scales:
     ) -> Allowance:
         strength = self._strength(operators)
         acting = np.where(strength > 0, strength, np.inf)
-        return Allowance(sizes, strength, acting, tol, backward=backward)
+        faintest = sum((own.faintest for own in operators), np.zeros_like(strength))
+        return Allowance(sizes, strength, acting, faintest, tol, backward=backward)
 
     def _excess(self, iterate: Iterate, allowed: Floats) -> float:
         allowed[~np.isfinite(allowed)] = UNDERFLOW  # A row whose terms overflow allows nothing.

@@ -6,6 +6,7 @@ M0 U_j becomes m(U_j), and B U_j becomes b(U_j), at each stage j.
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import astuple
+from functools import partial
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from evodg.scheme.newton.guess import tamed
 from evodg.scheme.newton.iteration import MOST_SLACK, Diverged, Newton
 from evodg.scheme.newton.residual import Iterate, Jacobians, Point, Residual
 from evodg.scheme.newton.simplified import Simplified, Tally
+from evodg.solvers.conditioning import Inside
 from evodg.solvers.solver import SlabSolver
 from evodg.solvers.system import StageSystem
 from evodg.spatial.assembly import Assembly
@@ -74,7 +76,9 @@ class NonlinearEquations(SlabEquations):
         )
         trial = trial._replace(system=system, rhs=rhs, stages=root.values, nonlinear=nonlinear)
         if is_solution:
-            self._watch(trial, nonlinear.sizes, is_linearised)
+            self._watch(
+                trial, Inside(nonlinear.sizes, partial(residual.rounding, root)), is_linearised
+            )
         return trial
 
     def response(self, trial: Trial, change: Floats) -> Floats:
@@ -170,7 +174,7 @@ class NonlinearEquations(SlabEquations):
                 return follow(newton, residual)
         raise failure
 
-    def _watch(self, trial: Trial, sizes: Floats, is_linearised: bool) -> None:
+    def _watch(self, trial: Trial, inside: Inside, is_linearised: bool) -> None:
         """Let the solver estimate what rounding does to the accepted stages.
 
         Unless they are linearised, the system of the preconditioner stands for the slab's.
@@ -181,7 +185,7 @@ class NonlinearEquations(SlabEquations):
         ]
         with self._stopwatch("solve"), self._newton.noting_factors():
             try:
-                self._solver.watch(trial.stages, past, sizes, slab)
+                self._solver.watch(trial.stages, past, inside, slab)
             except SolverError:  # Its preconditioner is too old to tell.
                 self._solver.solve(trial.system, trial.rhs, trial.stages, past=past)
 

@@ -13,6 +13,7 @@ from evodg.runtime.arrays import Floats, Indices, State, Vectors
 from evodg.runtime.parallel import anywhere
 from evodg.runtime.stats import Stopwatch
 from evodg.scheme.equations import Term, product
+from evodg.solvers.acceptance import EPSILON
 from evodg.solvers.system import StageSystem
 from evodg.spatial.assembly import Assembly
 from evodg.spatial.fields import FieldMap, field_maxima
@@ -66,6 +67,15 @@ class Residual:
         forms, times = self.assembly.nonlinear, self.interval.data_times
         with self.stopwatch("assembly"):
             return self.sizes({name: form.noise(values, times) for name, form in forms.items()})
+
+    def rounding(self, iterate: Iterate) -> Floats:
+        """A sample, with its signs, of what those terms do to R."""
+        total, times = np.zeros_like(self.rhs), self.interval.data_times
+        for name, form in self.assembly.nonlinear.items():
+            if form.has_sums:
+                change = form.disturbance(iterate.values, times, iterate.vectors[name])
+                total += self.terms[name].coupling @ change
+        return EPSILON / 2 * total
 
     def shortened(self, share: float) -> "Residual":
         """The slab as if it lasted this share of its time, but with the same data and past."""

@@ -307,3 +307,15 @@ def test_a_reaction_that_is_at_equilibrium_to_twelve_digits():
         initial=lambda x: np.array([1 + 2 * x[0], 4 + np.cos(np.pi * x[0])]),
     )
     assert np.abs(final(problem, np.linspace(0, 3, 13)).reshape(-1, 2) - [2, 4]).max() < 1e-3
+
+
+@pytest.mark.parametrize(("strain", "is_lost"), [(3e-6, False), (3e-12, True)])
+def test_a_strain_that_is_lost_beside_the_identity_is_told(strain, is_lost, caplog):
+    stretch = 1 + rod.U.dx(0)
+    problem = rod.problem(
+        M1=(stretch - 1 / stretch) * rod.p.dx(0) * dx,
+        F=rod.constant(2 * strain) * rod.p * ufl.ds,
+        bcs=[Dirichlet(rod.space, left)],
+    )
+    error = final(problem, [0, 1]).max() / (strain + strain**2 / 2) - 1
+    assert ("ill-conditioned" in caplog.text) == is_lost and (is_lost or abs(error) < 1e-9)
