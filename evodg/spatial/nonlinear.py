@@ -8,6 +8,7 @@ from dolfinx import fem, la
 from dolfinx.fem.petsc import assemble_matrix, create_matrix
 from petsc4py import PETSc
 from ufl.algorithms import expand_derivatives
+from ufl.algorithms.map_integrands import map_integrands
 
 from evodg.errors import InputError
 from evodg.problem.forms import depends_on
@@ -25,8 +26,11 @@ from evodg.spatial.rewriting import (
     with_products,
 )
 
-_JITTER = 1e-11  # Far above rounding, and so small that the form answers in proportion.
 _UNROLL = "-funroll-loops"  # Assembly of low degree gains up to a quarter, and none loses.
+_JITTER = 1e-11  # Far above rounding, and so small that the form answers in proportion.
+# The sine of such phases differs at random between the points of a cell, as rounding does.
+# A stress that is off alike in a whole cell leaves some rows of degree 2 untouched.
+_PHASES = 1e3
 _DRAWS = 3  # One draw leaves some rows far too small by chance.
 
 
@@ -74,17 +78,16 @@ class NonlinearForm:
         return matrix, False
 
     def noise(self, values: Floats, times: Floats) -> Floats:
-        """The size of the terms that cancel inside n, as in exp(U) − 1, at each of `values`."""
+        """The size of the terms that cancel inside n, as in exp(U) − 1."""
         plain = self(values, times)
         return np.abs([self.disturbance(values, times, plain, i) for i in range(_DRAWS)]).max(0)
 
     def disturbance(self, values: Floats, times: Floats, plain: Floats, draw: int = 0) -> Floats:
-        """How n moves from `plain` if each of its sums is off, at random, for an error of one."""
-        form, jitter, overall = self._disturbed
+        """How n moves from `plain` if its sums are off at random, for an error of one."""
+        form, phase = self._disturbed
         random = np.random.default_rng([draw, self._problem.comm.rank])
-        jitter.x.array[:] = _JITTER * random.uniform(-1, 1, len(jitter.x.array))
-        jitter.x.scatter_forward()
-        overall.value = _JITTER
+        phase.x.array[:] = random.uniform(0, _PHASES, len(phase.x.array))
+        phase.x.scatter_forward()
         change = self._assemble(form, values, times) - plain
         return np.where(np.isfinite(change), change / _JITTER, 0.0)
 
@@ -93,18 +96,12 @@ class NonlinearForm:
             matrix.destroy()
 
     @cached_property
-    def _disturbed(self) -> tuple[fem.Form, fem.Function, fem.Constant]:
+    def _disturbed(self) -> tuple[fem.Form, fem.Function]:
         mesh = self._problem.mesh
-        jitter, overall = fem.Function(fem.functionspace(mesh, ("DG", 0))), fem.Constant(mesh, 0.0)
-        integrals = [
-            # A facet between two cells has no single value of `jitter`.
-            part.reconstruct(
-                disturbed(part.integrand(), self._state, overall if "interior" in kind else jitter)
-            )
-            for part in self._form.integrals()
-            for kind in [part.integral_type()]
-        ]
-        return compile_form(self.name, ufl.Form(integrals), mesh.comm), jitter, overall
+        phase = fem.Function(fem.functionspace(mesh, ("P", 1)))
+        jitter = _JITTER * ufl.sin(phase)
+        form = map_integrands(lambda own: disturbed(own, self._state, jitter), self._form)
+        return compile_form(self.name, with_products(form), mesh.comm), phase
 
     def _assemble(self, form: fem.Form, values: Floats, times: Floats | None) -> Floats:
         vectors = np.empty_like(values)

@@ -91,7 +91,7 @@ def has_sums(form: ufl.Form, state: fem.Function) -> bool:
 
 
 def disturbed(integrand: Expr, state: fem.Function, jitter: Expr) -> Expr:
-    """`integrand`, and one term of each sum that depends on `state`, times about 1 + `jitter`."""
+    """`integrand`, and the terms of each sum that depends on `state`, times about 1 + `jitter`."""
     random = np.random.default_rng(0)
     found: dict[Expr, Expr] = {state: state}
     for node in unique_post_traversal(integrand):
@@ -100,6 +100,7 @@ def disturbed(integrand: Expr, state: fem.Function, jitter: Expr) -> Expr:
             continue
         if any(operand in found for operand in node.ufl_operands):
             if isinstance(node, classes.Sum):
-                operands[0] = (1 + random.uniform(1, 2) * jitter) * operands[0]
+                first, second = random.uniform(0.5, 1, 2)  # Of other signs, lest they cancel too.
+                operands = [(1 + first * jitter) * operands[0], (1 - second * jitter) * operands[1]]
             found[node] = node._ufl_expr_reconstruct_(*operands)
     return (1 + jitter) * found.get(integrand, integrand)

@@ -25,6 +25,7 @@ _RESOLVED, _SAFE_GROWTH = 0.1, 0.25
 _LOCAL_GROWTH = 0.75  # A row's own rate is no mean over a region, and needs less of a margin.
 _LOCAL = 1e-3  # A row whose change is below this share of the largest is not looked at by itself.
 _INFINITE = 1e12  # A larger rate belongs to a field without a time derivative.
+_BALANCED = 0.5  # A component that others balance to this share, as in bending, has no sign.
 _TRIFLE = 1e-8  # A change by this share of the terms of the equations may be rounding.
 _SHARES = 8.0 ** -np.arange(1, 13)  # of the slab, among which the branch is taken up.
 _NEAR = 0.6  # Roots that differ by less than this share of the change so far are on one branch.
@@ -163,7 +164,9 @@ def _grows(newton: Newton, residual: Residual, root: Iterate, change: Floats) ->
     # A form such as U − U² under ∂t has a second root too, where its slope has turned. One such
     # as U³ − U may have turned back again, and shows it halfway.
     signs = np.sign(np.diagonal(both[:, 0], axis1=-2, axis2=-1))
-    has_turned = (signs[0] * signs[1] < 0) | (np.sign(first_half[0]) * both[1, 0].sum(axis=-1) < 0)
+    whole, others = both[1, 0].sum(axis=-1), np.abs(both[1, 0]) * (1 - np.eye(len(components)))
+    whole *= np.abs(whole) > _BALANCED * others.sum(axis=-1)
+    has_turned = (signs[0] * signs[1] < 0) | (np.sign(first_half[0]) * whole < 0)
     if holding > 0 and has_turned.any():
         return True
     pencils = (pair for holds, drives in both for pair in zip(holds, drives, strict=True))

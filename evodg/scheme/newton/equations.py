@@ -16,6 +16,7 @@ from evodg.runtime.parallel import anywhere
 from evodg.runtime.stats import Stopwatch
 from evodg.scheme.equations import Nonlinear, SlabEquations, Term, Trial
 from evodg.scheme.memory import MemoryTerms
+from evodg.scheme.newton.acceptance import ROUNDING
 from evodg.scheme.newton.branch import follow, is_doubtful
 from evodg.scheme.newton.guess import tamed
 from evodg.scheme.newton.iteration import MOST_SLACK, Diverged, Newton
@@ -71,14 +72,14 @@ class NonlinearEquations(SlabEquations):
                 raise Diverged(_advice(interval, error)) from None
             self._simplified.record(residual, root)
             system, rhs = newton.linearised(residual, root)
-        nonlinear = Nonlinear(
-            root.vectors, residual.sizes(root.vectors) + newton.noise, root.residual
-        )
+        sizes = residual.sizes(root.vectors)
+        nonlinear = Nonlinear(root.vectors, sizes + newton.noise, root.residual)
         trial = trial._replace(system=system, rhs=rhs, stages=root.values, nonlinear=nonlinear)
         if is_solution:
-            self._watch(
-                trial, Inside(nonlinear.sizes, partial(residual.rounding, root)), is_linearised
-            )
+            # What is the forms' own rounding is sampled with its signs, and must not count twice.
+            rhs = rhs - root.residual * (np.abs(root.residual) <= ROUNDING * newton.noise)
+            inside = Inside(sizes, partial(residual.rounding, root))
+            self._watch(trial._replace(rhs=rhs), inside, is_linearised)
         return trial
 
     def response(self, trial: Trial, change: Floats) -> Floats:

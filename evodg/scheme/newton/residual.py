@@ -13,7 +13,7 @@ from evodg.runtime.arrays import Floats, Indices, State, Vectors
 from evodg.runtime.parallel import anywhere
 from evodg.runtime.stats import Stopwatch
 from evodg.scheme.equations import Term, product
-from evodg.solvers.acceptance import EPSILON
+from evodg.solvers.acceptance import ROUNDING
 from evodg.solvers.system import StageSystem
 from evodg.spatial.assembly import Assembly
 from evodg.spatial.fields import FieldMap, field_maxima
@@ -75,7 +75,7 @@ class Residual:
             if form.has_sums:
                 change = form.disturbance(iterate.values, times, iterate.vectors[name])
                 total += self.terms[name].coupling @ change
-        return EPSILON / 2 * total
+        return ROUNDING * total  # Several roundings, since true ones have a bias too.
 
     def shortened(self, share: float) -> "Residual":
         """The slab as if it lasted this share of its time, but with the same data and past."""

@@ -319,3 +319,24 @@ def test_a_strain_that_is_lost_beside_the_identity_is_told(strain, is_lost, capl
     )
     error = final(problem, [0, 1]).max() / (strain + strain**2 / 2) - 1
     assert ("ill-conditioned" in caplog.text) == is_lost and (is_lost or abs(error) < 1e-9)
+
+
+def test_a_hyperelastic_beam_under_a_slight_load_is_the_linear_one(caplog):
+    """Its stress cancels to the strain, and along the beam its forces cancel too."""
+    beam = mesh.create_rectangle(MPI.COMM_SELF, [[0, 0], [5, 1]], [10, 2])
+    space = fem.functionspace(beam, ("P", 2, (2,)))
+    U, w, load = fem.Function(space), ufl.TestFunction(space), fem.Constant(beam, 1.0)
+    F, strain = ufl.Identity(2) + ufl.grad(U), ufl.sym(ufl.grad(U))
+
+    def compliance(stress):
+        form = ufl.inner(stress, ufl.grad(w)) * dx(degree=4)
+        term = Memory(kernels.Prony([0.5], [1.0], constant=0.5), form, "inside")
+        problem = evodg.Problem(
+            unknown=U, memory=term, F=load * w[1] * dx, bcs=[Dirichlet(space, left)]
+        )
+        return final(problem, np.linspace(0, 1, 5)).max() / load.value
+
+    linear = compliance(2 * strain)
+    for load.value in 1e-5, 1e-6, 1e-7, 1e-8:
+        assert abs(compliance(F - ufl.inv(F).T) / linear - 1) < 20 * load.value
+    assert not caplog.text
