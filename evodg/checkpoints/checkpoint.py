@@ -100,10 +100,7 @@ class Checkpoint:
                 "each by itself if they are independent, or delete both to start afresh."
             )
 
-    def _way_to(self, other: "Checkpoint") -> str:
-        return os.path.relpath(other.file.location, self.file.location.parent)
-
-    def _announce(self) -> None:
+    def announce(self) -> None:
         # Until now `unknown` was as in a fresh run, for the sake of other marches that read it.
         self._stepper.assembly.show(self._stepper.latest)
         if self._saved is not None and self._comm.rank == 0:
@@ -112,6 +109,9 @@ class Checkpoint:
                 "Resuming from %s at t = %g, after %d steps.",
                 *(self.file.path, self._saved["time"], self._saved["steps"]),
             )
+
+    def _way_to(self, other: "Checkpoint") -> str:
+        return os.path.relpath(other.file.location, self.file.location.parent)
 
     @contextmanager
     def _drafted(self, token: str, company: Sequence["Checkpoint"]) -> Iterator[None]:
@@ -222,7 +222,14 @@ def begin_together(checkpoints: Sequence[Checkpoint]) -> None:
     for own in checkpoints:
         own._refuse(own.loop.sampled_differences())
     for own in checkpoints:
-        own._announce()
+        own.announce()
+    if len(checkpoints) > 1 and checkpoints[0].file.comm.rank == 0:
+        logger.warning(
+            "These marches share a loop. It goes on rightly only if each of its turns begins by "
+            "asking that of %s for one slab, and leaves no work for later, as a generator does "
+            "after its yield.",
+            checkpoints[0].file.path,
+        )
 
 
 def save_together(checkpoints: Sequence[Checkpoint], around: Sequence[Checkpoint]) -> None:

@@ -85,7 +85,7 @@ class Run:
                     with stepper.stopwatch("output"):
                         for recorder in self._recorders:
                             recorder.record(slab)
-                    with turns.waiting(slab.index + 1) if turns else nullcontext():
+                    with turns.waiting(slab) if turns else nullcontext():
                         yield slab
                     if watch:
                         _save_if_due(watch, slab)
@@ -102,8 +102,13 @@ class Run:
 
 
 def _save_if_due(watch: Watch, slab: Slab) -> None:
-    turns = watch.turns
-    if (saved := turns.save(is_urgent=watch.is_signalled())) and watch.is_signalled():
-        if turns.comm.rank == 0:
-            logger.warning("SIGTERM: saved %s at t = %g.", turns.checkpoint.file.path, slab.end)
-        watch.leave(saved)
+    turns, is_signalled = watch.turns, watch.is_signalled()
+    if turns.save(is_urgent=is_signalled):
+        if watch.is_signalled():
+            if turns.comm.rank == 0:
+                path = turns.checkpoint.file.path
+                logger.warning("SIGTERM: saved %s at t = %g.", path, slab.end)
+            if not turns.has_leader_to_come():
+                watch.leave()
+    elif is_signalled and not turns.has_leader_to_come():
+        watch.leave()  # Saved alone, it would no longer go with its leader's file.

@@ -40,14 +40,10 @@ class Watch:
         """Whether some rank holds a signal. Collective."""
         return anywhere(self.turns.comm, _handler.is_holding and self in _handler.watches)
 
-    def leave(self, saved: list[Turns]) -> None:
-        """End the program, unless marches beside this one still have to be saved. Collective."""
-        _handler.saved.update(saved)
-        others = set(self.turns.beside) & {own.turns for own in _handler.watches} - _handler.saved
-        if anywhere(self.turns.comm, not all(own.is_abandoned for own in others)):
-            return
+    def leave(self) -> None:
+        """End the program."""
         if _is_main_thread():  # Elsewhere the exception ends only a thread.
-            _handler.release()
+            _handler.is_holding = False
         raise SystemExit(128 + signal.SIGTERM)
 
 
@@ -56,7 +52,6 @@ class _Handler:
 
     def __init__(self) -> None:
         self.watches: list[Watch] = []
-        self.saved: set[Turns] = set()  # since the signal that it holds
         self.is_holding = False
         self._former: Any = signal.SIG_DFL
         self._is_passing = False
@@ -91,14 +86,10 @@ class _Handler:
         self.is_holding = False
         self._uninstall()
 
-    def release(self) -> None:
-        self.is_holding = False
-        self.saved.clear()
-
     def pass_on_if_holding(self, frame: FrameType | None = None) -> None:
         if not self.is_holding:
             return
-        self.release()
+        self.is_holding = False
         if callable(self._former):
             self._is_passing = True  # It may in turn call the handler that it has replaced.
             try:

@@ -1,13 +1,16 @@
 """The turns that marches take with the user's loop.
 
 A resumed script enters its loop at the top, where it asks one march for a slab. That one leads the
-marches that the loop asks later: only at its turn are they saved, and restored, all at once.
+marches that the loop asks later: at its turn they are saved, and restored, all at once. Whether a
+loop will come back to a march is a guess, which only chooses when to save. On resuming, the files
+themselves say whether they belong together.
 """
 
 import itertools
 import math
 import threading
 import time
+from bisect import bisect
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -17,47 +20,60 @@ from mpi4py import MPI
 
 from evodg.checkpoints.checkpoint import Checkpoint, begin_together, save_together
 from evodg.runtime.parallel import anywhere, reduced
+from evodg.scheme.slab import Slab
 
 # A march counts as abandoned once it has waited so many seconds for the user's loop, and so many
 # times as long as ever before.
 _PATIENCE, _LONGER = 30.0, 10
+_RUNAWAY = 2  # A march that takes so many times its usual slabs in one turn has left that loop.
 _SAME_RANKS = MPI.IDENT, MPI.CONGRUENT
-_counter = itertools.count(1)
+_events = itertools.count(1)
 _latest_of: WeakValueDictionary[Path, "Turns"] = WeakValueDictionary()
 
 
 class Turns:
-    """Those of a march with this checkpoint. Its methods are collective."""
+    """Those of a march with this checkpoint. Its public methods are collective."""
+
+    _last_begun = 0  # the event at which any march last began
 
     def __init__(self, checkpoint: Checkpoint) -> None:
         self.checkpoint, self.comm = checkpoint, checkpoint.file.comm
-        self._made, self._begun, self._latest = next(_counter), math.inf, 0
+        self._made, self._begun = next(_events), math.inf
+        self._turns: list[int] = []
+        self._start = self._end = math.nan  # of the latest slab
+        self._origin = math.inf  # the start of the first
         self._is_idle = self._is_due = self._is_saved = False
         self._waits_since, self._longest_wait = math.inf, 0.0
         self._thread = threading.get_ident()
         _latest_of[checkpoint.file.location] = self
 
     def begin(self) -> None:
-        """Bring back what the loop had changed, also in the marches that it had saved with this."""
+        """Bring back what the loop had changed, also in the marches that were saved with this."""
         if self._begun < math.inf:
             return
-        own, self._begun, led = self.checkpoint, next(_counter), []
-        is_leading = not self._leaders()
-        for other in self._others(lambda other: other._begun == math.inf):
-            if own.has_steps_left and own.names(other.checkpoint) and is_leading:
-                own.check_beside(other.checkpoint)
-                other._begun, other._is_idle = next(_counter), True
+        own, is_late, led = self.checkpoint, Turns._last_begun > self._made, []
+        self._begun = Turns._last_begun = next(_events)
+        if not own.has_steps_left and anywhere(self.comm, is_late):
+            own.announce()  # The loop has gone on since this one ran out.
+            return
+        for other in [] if self._leaders() else self._others(lambda o: o._begun == math.inf):
+            if own.names(other.checkpoint):
+                other._begun, other._is_idle = next(_events), True
                 led.append(other.checkpoint)
-            elif is_leading:
+            else:
                 other.checkpoint.loop.note_lead()
+        for checkpoint in led if own.has_steps_left else ():
+            own.check_beside(checkpoint)
         begin_together([own, *led])
 
     @contextmanager
-    def waiting(self, steps: int) -> Iterator[None]:
-        """Around the turn of the user's loop, after so many steps."""
+    def waiting(self, slab: Slab) -> Iterator[None]:
+        """Around the turn of the user's loop."""
         own = self.checkpoint
-        self._is_due |= steps % own.every == 0 or not own.has_steps_left
-        self._latest, self._thread = next(_counter), threading.get_ident()
+        self._is_due |= (slab.index + 1) % own.every == 0 or not own.has_steps_left
+        self._turns.append(next(_events))
+        self._origin = min(self._origin, slab.start)
+        self._start, self._end, self._thread = slab.start, slab.end, threading.get_ident()
         self._is_idle, self._is_saved, self._waits_since = True, False, time.monotonic()
         try:
             yield
@@ -68,41 +84,64 @@ class Turns:
 
     @property
     def is_abandoned(self) -> bool:
-        """On this rank. It does not communicate."""
+        """On this rank."""
         return time.monotonic() - self._waits_since > max(_PATIENCE, _LONGER * self._longest_wait)
 
-    @property
-    def beside(self) -> list["Turns"]:
-        """The waiting marches that have had a turn since this one was made, on any ranks."""
-        return [own for own in _latest_of.values() if own._is_idle and own._latest > self._made]
-
-    def save(self, is_urgent: bool) -> list["Turns"]:
-        """Save this march and those that it leads, if that is due. Returns them."""
-        led = self._others(lambda other: other._is_idle and other._begun > self._begun)
+    def save(self, is_urgent: bool) -> bool:
+        """Save this march and those that it leads, if that is due. Says whether it did."""
+        led = self._others(lambda other: other._is_idle and other._follows(self))
         for other in led:
             self.checkpoint.check_beside(other.checkpoint)
         if not (is_urgent or any(own._is_due for own in (self, *led))):
-            return []
+            return False
+        if self._awaited() and (self.checkpoint.has_steps_left or self._is_saved):
+            return False
         leaders = self._leaders()
-        # One that has had no turn since this one began may have been left for good.
-        returning = [own for own in leaders if own._latest > self._begun]
-        is_led = anywhere(self.comm, not all(own.is_abandoned for own in returning))
-        if is_led and (self.checkpoint.has_steps_left or self._is_saved):
-            return []
         for other in led:
             other.checkpoint.loop.follow()
         save_together([own.checkpoint for own in (self, *led)], [o.checkpoint for o in leaders])
         for own in self, *led:
             own._is_due, own._is_saved = False, True
-        for own in returning:  # Their files no longer go with this one.
+        for own in leaders:  # Their files no longer go with this one.
             own._is_due = True
-        return [self, *led]
+        return True
+
+    def has_leader_to_come(self) -> bool:
+        """Whether another march will soon save this one."""
+        return anywhere(self.comm, not all(own.is_abandoned for own in self._awaited()))
+
+    def _since(self, event: float) -> int:
+        """The turns that it has had since."""
+        return len(self._turns) - bisect(self._turns, event)
+
+    def _follows(self, leader: "Turns") -> bool:
+        """One that is made inside the loop may have a loop of its own, and be left for good."""
+        if self._begun < leader._begun:
+            return False
+        has_come_back = bool(self._turns) and self._since(leader._turn_after(self._turns[0])) > 0
+        return self._made < leader._begun or has_come_back or self._end == leader._end
+
+    def _turn_after(self, event: int) -> float:
+        return self._turns[-count] if (count := self._since(event)) else math.inf
 
     def _leaders(self) -> list["Turns"]:
         """The marches in whose loop this one may be."""
-        return self._others(lambda other: other in self.beside and other._begun < self._begun)
+        return self._others(
+            lambda other: other._is_idle and other._begun < self._begun and other._since(self._made)
+        )
 
-    def _others(self, is_wanted: Callable[["Turns"], bool]) -> list["Turns"]:
+    def _awaited(self) -> list["Turns"]:
+        """The leaders that it is catching up with, or that have always come back by now."""
+
+        def is_awaited(leader: Turns) -> bool:
+            turns, ahead = leader._since(self._begun), self._since(leader._turns[-1])
+            is_usual = turns and ahead <= _RUNAWAY * max((len(self._turns) - ahead) / turns, 1)
+            since = self._end if turns else self._origin
+            return bool(is_usual) or (leader._start <= since and self._end < leader._end)
+
+        return list(filter(is_awaited, self._leaders()))
+
+    def _others(self, is_wanted: Callable[["Turns"], object]) -> list["Turns"]:
         """Those of this thread and these ranks."""
         found = [
             own

@@ -1,9 +1,10 @@
 """What a loop over `march` has changed comes back, and what it has not finished is repeated."""
 
-from itertools import islice
+from itertools import islice, zip_longest
 
 import numpy as np
 import pytest
+from checkpoints.kills import manifest_of
 from dolfinx import fem
 from small_problems import Scalar
 from ufl import dx
@@ -150,16 +151,16 @@ def heated(folder, rule, stop=None, every=2):
 @pytest.mark.parametrize(
     ("rule", "heat"), [(lambda a: 0.2 < a < 0.55, 3 / 8), (lambda a: a > 0.55, 4 / 8)]
 )
-@pytest.mark.parametrize(("stop", "every"), [(3, 2), (5, 2), (8, 1), (9, 3), (11, 4)])
+@pytest.mark.parametrize(("stop", "every"), [(1, 1), (3, 2), (5, 2), (8, 1), (9, 3), (11, 4)])
 def test_a_loop_over_two_marches_goes_on_from_its_top(rule, heat, stop, every, tmp_path):
     heated(tmp_path, rule, stop, every)
     heated(tmp_path, rule, stop + 2, every)
     assert heated(tmp_path, rule, every=every) == pytest.approx(heat + 28 / 8, rel=1e-13)
 
 
-@pytest.mark.parametrize("fault", ["older", "missing", "first turn"])
+@pytest.mark.parametrize("fault", ["older", "missing"])
 def test_files_of_different_turns_are_refused(fault, tmp_path):
-    heated(tmp_path, bool, stop=1 if fault == "first turn" else 5, every=1)
+    heated(tmp_path, bool, stop=5, every=1)
     if fault == "older":
         older = (tmp_path / "16").read_bytes()
         heated(tmp_path, bool, stop=9)
@@ -182,6 +183,39 @@ def test_a_failed_write_keeps_the_files_of_one_turn(tmp_path, monkeypatch):
         patch.setattr(file, "_append_manifest", full_disk)
         heated(tmp_path, bool)
     assert heated(tmp_path, bool) == pytest.approx(1 + 28 / 8, rel=1e-13)
+
+
+def test_a_march_that_has_run_out_restores_nothing_into_the_loop(tmp_path):
+    def pulse(name, stop=None):
+        load = rod.constant(0)
+        problem = evodg.Problem(M0=rod.mass(), F=load * rod.p * dx)
+        both = [
+            evodg.march(problem, times, checkpoint=tmp_path / f"{name}{i}", checkpoint_every=1)
+            for i, times in enumerate((TIMES, TIMES[:3]))
+        ]
+        for slab, _ in zip_longest(*both):
+            load.value = float(1 <= slab.index < 4)
+            if slab.index == stop:
+                return None
+        return slab.stages[-1, 0]
+
+    pulse("a", stop=6)
+    assert pulse("a") == pytest.approx(0.3, rel=1e-13)
+
+
+def test_a_march_that_goes_on_alone_is_saved_again(tmp_path):
+    problem = evodg.Problem(M0=rod.mass())
+    a, b = (evodg.march(problem, TIMES, checkpoint=tmp_path / n, checkpoint_every=1) for n in "ab")
+    list(islice(zip(a, b, strict=False), 2))
+    assert [slab.index for slab in islice(b, 6)] == [2, 3, 4, 5, 6, 7]
+    assert manifest_of(tmp_path / "b")["steps"] == 7
+
+
+def test_a_march_that_is_left_inside_a_loop_is_not_saved_with_it(tmp_path):
+    problem = evodg.Problem(M0=rod.mass())
+    for slab in evodg.march(problem, TIMES[:4], checkpoint=tmp_path / "a", checkpoint_every=1):
+        next(inner := evodg.march(problem, [5, 6, 7], checkpoint=tmp_path / str(slab.index)))
+    assert [path.name for path in tmp_path.iterdir()] == ["a"] and next(inner).index == 1
 
 
 def test_marches_that_are_left_one_after_another_resume(tmp_path):

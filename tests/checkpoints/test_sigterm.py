@@ -12,7 +12,7 @@ from launch import start
 from small_problems import Scalar
 
 import evodg
-from evodg.checkpoints import turns
+from evodg.checkpoints import sigterm, turns
 
 rod, TIMES = Scalar(), np.linspace(0, 1, 11)
 
@@ -112,6 +112,32 @@ def test_a_march_with_finer_steps_goes_on_to_the_coarse_one(index, delivered, tm
     fine.close()
     resumed = evodg.solve(problem, range(0, 31, 3), checkpoint=tmp_path / "a").stats.resumed_at
     assert resumed == 30 - len(list(finer())) == 3 * (index // 3 + 1) and not delivered
+
+
+def test_a_march_that_was_left_does_not_hold_it_up(march, delivered):
+    left, later = march("a"), march("b")
+    list(islice(left, 5))
+    with pytest.raises(SystemExit):
+        for slab in later:
+            if slab.index == 1:
+                terminate()
+    left.close()
+    assert next(march("b")).index == 2 and not delivered
+
+
+def test_a_slow_turn_leaves_the_files_together(march, delivered, monkeypatch):
+    first, second = march("a"), march("b")
+    with pytest.raises(SystemExit):
+        for slab in first:
+            if slab.index == 3:
+                monkeypatch.setattr(turns, "_PATIENCE", -1)
+                monkeypatch.setattr(turns, "_LONGER", 0)
+                monkeypatch.setattr(sigterm._Handler, "_is_forsaken", False)
+                terminate()
+            next(second)
+    first.close()
+    first, second = march("a"), march("b")
+    assert [a.index - b.index for a, b in zip(first, second, strict=False)] == [0] * 10
 
 
 @pytest.mark.parametrize("order", [1, -1])
