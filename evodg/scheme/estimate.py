@@ -19,7 +19,7 @@ from evodg.runtime.parallel import from_root
 from evodg.runtime.stats import Unmet
 from evodg.scheme.equations import SlabEquations, Trial
 from evodg.scheme.foresight import Foresight
-from evodg.scheme.rounding import rounding_of
+from evodg.scheme.rounding import EARLY, Stairs, rounding_of
 from evodg.spatial.assembly import Assembly
 from evodg.spatial.fields import FieldMap, field_maxima
 from evodg.temporal.accuracy import ErrorRecord, ratio
@@ -81,6 +81,7 @@ class ErrorEstimator:
         # Of the trials that start now: the length, sizes and jumps of each, and their probes.
         self._tried: list[tuple[float, Floats, Floats]] = []
         self._probes: dict[float, _Probe | None] = {}
+        self._stairs: dict[float, Stairs] = {}
 
     def estimate(self, trial: Trial) -> Estimate:
         interval, sizes = trial.interval, self._maxima(trial.stages)
@@ -261,9 +262,20 @@ class ErrorEstimator:
     def _noise(self, trial: Trial, draw: int) -> Floats:
         """How far rounding moves each field at the slab's start."""
         seed = len(self._record), len(self._tried), draw
-        response = self._equations.response(trial, rounding_of(trial, self._assembly, seed))
+        rounding = rounding_of(trial, self._assembly, seed, self._stairs_at(trial.interval.start))
+        response = self._equations.response(trial, rounding)
         magnified = np.abs(trial.interval.rule.at_start).sum() * self._maxima(response)
         return from_root(self._assembly.comm, magnified)
+
+    def _stairs_at(self, now: float) -> Stairs:
+        """Those that the data show just after the start or a breakpoint, up to there."""
+        anchor, steps = self._steps.anchor, self._steps
+        length = min(steps.longest, steps.end - anchor)
+        if now - anchor > EARLY * length:
+            return Stairs()
+        if anchor not in self._stairs:
+            self._stairs = {anchor: Stairs.after(anchor, length, self._assembly)}
+        return self._stairs[anchor]
 
     def _maxima(self, values: Floats) -> Floats:
         return field_maxima(values, self._fields, self._assembly.comm)

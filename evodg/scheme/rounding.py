@@ -1,7 +1,10 @@
 """How far rounding moves a slab's solution, measured by perturbing its equations."""
 
+from typing import NamedTuple
+
 import numpy as np
 from petsc4py import PETSc
+from scipy import linalg
 
 from evodg.runtime.arrays import Floats
 from evodg.scheme.equations import Trial
@@ -10,9 +13,39 @@ from evodg.spatial.assembly import Assembly
 _EPSILON = float(np.finfo(float).eps)
 # Times in a row, as shares of a slab: so close that a smooth load's curvature is below rounding.
 _NEIGHBOURS = np.sqrt(_EPSILON) * np.arange(6)
+EARLY = 1e-3  # The share of a long step at which data are examined after a start,
+# in two rows of times, since a switch can spoil one. Even spacing might keep step with the stairs.
+_OFFSETS = np.sqrt(np.arange(12))
+_PLACES = EARLY * np.outer([1, 1.7], 1 + 1e-4 * _OFFSETS)
+_ROUGH = linalg.null_space(np.vander(_OFFSETS, 5).T).T  # Of smooth data it leaves only rounding.
+_CANCELLED = 30  # Data that jitter by so many of their ulps are what is left of larger terms.
 
 
-def rounding_of(trial: Trial, assembly: Assembly, seed: tuple[int, ...]) -> Floats:
+class Stairs(NamedTuple):
+    """The size of the terms that cancel in each load and boundary value, as in 1 − exp(−t).
+
+    Such data rise in stairs. A slab that is thinner than one sees no jitter, nor their true slope.
+    """
+
+    loads: Floats | float = 0.0
+    values: Floats | float = 0.0
+
+    @classmethod
+    def after(cls, start: float, length: float, assembly: Assembly) -> "Stairs":
+        """Collective."""
+        times = start + length * _PLACES.ravel()
+        assembly.impose(times, values := np.zeros((len(times), assembly.size)))
+        sizes = []
+        for data in assembly.load(times), values:
+            jitter = (
+                np.abs(_ROUGH @ data.reshape(*_PLACES.shape, assembly.size)).max(axis=1).min(axis=0)
+            )
+            terms = 2 * jitter / _EPSILON
+            sizes.append(terms * (terms > _CANCELLED * np.abs(data).max(axis=0)))
+        return cls(*sizes)
+
+
+def rounding_of(trial: Trial, assembly: Assembly, seed: tuple[int, ...], stairs: Stairs) -> Floats:
     """The residual of `trial`, and one ulp of each of its terms with a random sign. Collective.
 
     The response to it is a sample of the stages' noise, and may be too small by chance.
@@ -31,9 +64,9 @@ def rounding_of(trial: Trial, assembly: Assembly, seed: tuple[int, ...]) -> Floa
 
     # Data are read at times that are rounded too.
     lateness = max(abs(interval.start), abs(interval.end)) / interval.length
-    values = np.abs(trial.stages).max(axis=0)
+    values = np.abs(trial.stages).max(axis=0) + stairs.values
     values += lateness * np.ptp(trial.stages, axis=0) * assembly.boundary.constrained
-    sizes = np.abs(trial.loads) + lateness * np.ptp(trial.loads, axis=0)
+    sizes = np.abs(trial.loads) + stairs.loads + lateness * np.ptp(trial.loads, axis=0)
     if assembly.is_load_varying:
         # Terms that cancel inside the load, as balanced phases do, show only in its jitter.
         place = np.random.default_rng(seed).uniform(0.25, 0.75)

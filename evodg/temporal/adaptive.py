@@ -147,9 +147,14 @@ class AdaptiveSteps:
         self._failures = 0
         self._field = ""
 
+    @property
+    def anchor(self) -> float:
+        """The start, or the last breakpoint."""
+        return self._control.anchor
+
     def is_fresh(self, now: float) -> bool:
         """Whether the solution may jump at `now`."""
-        return now == self._control.anchor
+        return now == self.anchor
 
     def interval(self, now: float, length: float) -> Interval:
         return self._between(now, now + length, like=length)

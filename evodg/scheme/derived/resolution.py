@@ -20,7 +20,7 @@ from evodg.scheme.derived.record import Record
 from evodg.scheme.derived.values import TermValues
 from evodg.scheme.equations import SlabEquations, Trial, product
 from evodg.scheme.memory import MemoryTerms
-from evodg.scheme.rounding import rounding_of
+from evodg.scheme.rounding import Stairs, rounding_of
 from evodg.spatial.assembly import Assembly
 from evodg.spatial.fields import field_dofs, field_maxima
 from evodg.temporal.accuracy import Yardstick, ratio
@@ -178,7 +178,7 @@ class Resolution:
         last, last_errors, last_noise = self._reactions
         reactions = np.hstack([resultant(forces) for resultant in resultants])
         # What is left in the free rows, by the solver too, ends up in the held ones.
-        sample = rounding_of(trial, assembly, (len(self._sizes),))
+        sample = rounding_of(trial, assembly, (len(self._sizes),), Stairs())
         sample -= self._equations.residual(trial) * assembly.boundary.constrained
         sample = np.abs(rule.at_start) @ np.abs(sample)
         noise = np.hstack([resultant.bound(sample) for resultant in resultants])
