@@ -27,6 +27,7 @@ _LOCAL = 1e-3  # A row whose change is below this share of the largest is not lo
 _INFINITE = 1e12  # A larger rate belongs to a field without a time derivative.
 _BALANCED = 0.5  # A component that others balance to this share, as in bending, has no sign.
 _TRIFLE = 1e-8  # A change by this share of the terms of the equations may be rounding.
+_CLEAR = 100  # So may one of up to so many times the noise of the forms.
 _SHARES = 8.0 ** -np.arange(1, 13)  # of the slab, among which the branch is taken up.
 _NEAR = 0.6  # Roots that differ by less than this share of the change so far are on one branch.
 _PATIENCE = 2  # of Newton's method, from a root that should be near.
@@ -43,12 +44,22 @@ def is_doubtful(newton: Newton, residual: Residual, root: Iterate, is_far: bool 
     for part in (shares * change for shares in _parts(newton, residual, root)):
         changes, jumps = layout.sizes(part), layout.sizes((rule.at_start @ part)[None])
         is_rough = len(part) * jumps > _RESOLVED * changes
-        if is_far and is_rough.any():
+        if not from_root(layout.comm, is_rough.any()):
+            continue
+        if is_far:
             newton.linearise(residual, root.values)
-        is_rough &= changes * newton.scales.weights(layout.sizes(root.values)) > _TRIFLE
+        noise, trifle = _floors(newton, residual, root)
+        part = part * (changes > noise)[layout.fields.component]
+        is_rough &= changes > np.maximum(noise, trifle)
         if from_root(layout.comm, is_rough.any() and _grows(newton, residual, root, part)):
             return True
     return False
+
+
+def _floors(newton: Newton, residual: Residual, root: Iterate) -> tuple[Floats, Floats]:
+    """For each component, the change that may be the forms' noise, and that which is a trifle."""
+    weights = newton.scales.weights(newton.scales.layout.sizes(root.values))
+    return _CLEAR * newton.blur(residual, root), _TRIFLE / weights
 
 
 def _parts(newton: Newton, residual: Residual, root: Iterate) -> Iterator[Floats | float]:
@@ -95,11 +106,11 @@ def follow(newton: Newton, residual: Residual) -> Iterate:
         try:
             trial = newton(slab, root.values, patience=_PATIENCE)
             further = np.maximum(reach, np.abs(trial.values - start))
-            weights, is_near = newton.scales.weights(layout.sizes(trial.values)), True
+            least, is_near = np.maximum(*_floors(newton, slab, trial)), True
             for shares in _parts(newton, slab, trial):
                 moves = layout.sizes(shares * (trial.values - root.values))
-                is_felt = moves * weights > _TRIFLE
-                is_near &= not (is_felt & (moves > _NEAR * layout.sizes(shares * further))).any()
+                near = _NEAR * layout.sizes(shares * further)
+                is_near &= not (moves > np.maximum(least, near)).any()
             if is_near or not is_doubtful(newton, slab, trial):
                 share, root, reach, factor = longer, trial, further, min(factor**1.5, 8.0)
                 continue

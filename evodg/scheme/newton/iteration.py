@@ -79,7 +79,7 @@ class Newton:
         renewals = self.jacobians.count
         self.linearise(residual, None if keeps else iterate.values)
         price = _RENEWAL if self._layout.size > SMALL else _RENEWAL_IF_SMALL
-        is_current, was_exact = not keeps, False
+        is_current, was_exact, is_noisy = not keeps, False, False
         errors: list[float] = []  # the backward error of each iterate
         moves: list[Floats] = []  # how far each step has moved each component
         shares: list[float] = []  # of each step that was taken
@@ -103,18 +103,22 @@ class Newton:
                 is_current, error = True, self.scales.backward_errors(iterate)[0]
             if is_current and may_end and error <= ROUNDING:
                 break
-            if is_current and was_exact and may_end and rate > _STALLED:
-                self.noise = residual.noise(iterate.values)
-                if self.scales.backward_errors(iterate, self.noise)[0] <= ROUNDING:
-                    break
             errors.append(error)
             # Damped steps shrink of themselves, and full ones may raise the residual for a while.
-            if _is_hopeless(errors, 2 * patience) if is_damped else _wanders(lengths, patience):
+            fails = _is_hopeless(errors, 2 * patience) if is_damped else _wanders(lengths, patience)
+            is_level = is_current and was_exact and may_end and rate > _STALLED
+            if is_noisy or is_level or (fails and is_placed):
+                if (rest := self._beyond_noise(residual, iterate)) <= ROUNDING:
+                    break
+                # Rough steps leave more than rounding in the rows that have no noise.
+                was_noisy, is_noisy = is_noisy, rest < _STALLED * error
+                fails &= was_noisy or not is_noisy
+            if fails:
                 raise _stuck(error)
             # An exact step gains about its own length, and the first what the last slab's did.
             gain = (rate * lengths[-1] if is_current else rate) if count else self.gain
             self.gain = rate if count == 1 else self.gain
-            forcing = 0.0 if is_hard else float(np.clip(gain, *_FORCING))
+            forcing = 0.0 if is_hard or is_noisy else float(np.clip(gain, *_FORCING))
             share, following = self._step(
                 residual, iterate, error, forcing, is_damped and is_placed
             )
@@ -143,6 +147,15 @@ class Newton:
         with residual.stopwatch("solve"):
             seen = self._solver.correction(system, iterate.residual - moved.residual)
         return anywhere(layout.comm, (~(np.abs(seen) >= _SEEN * error)).any())
+
+    def blur(self, residual: Residual, iterate: Iterate) -> Floats:
+        """How far the rounding inside the forms moves each component."""
+        sample, layout = residual.rounding(iterate), self._layout
+        if not (self._solver.strategy.plan and layout.largest(sample)):
+            return np.zeros(len(layout.components))
+        system = self.jacobians.system(residual.terms, residual.linear)
+        with residual.stopwatch("solve"):
+            return layout.sizes(self._solver.correction(system, layout.free * sample))
 
     def forget(self) -> None:
         """Another iteration takes a slab, and leaves the Jacobians anywhere."""
@@ -176,6 +189,12 @@ class Newton:
         fixed = self._layout.constrained
         is_apart = (iterate.values[:, fixed] != residual.boundary[:, fixed]).any()
         return not anywhere(self._layout.comm, is_apart)
+
+    def _beyond_noise(self, residual: Residual, iterate: Iterate) -> float:
+        """Its backward error, if the terms that cancel inside the forms count too."""
+        self.linearise(residual, iterate.values)
+        self.noise = residual.noise(iterate.values)
+        return self.scales.backward_errors(iterate, self.noise)[0]
 
     def _step(
         self, residual: Residual, iterate: Iterate, error: float, forcing: float, is_damped: bool

@@ -7,6 +7,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
+from basix.ufl import element, mixed_element
 from dolfinx import fem, mesh
 from nonlinear_problems import Rod
 from scipy.optimize import brentq
@@ -340,3 +341,24 @@ def test_a_hyperelastic_beam_under_a_slight_load_is_the_linear_one(caplog):
     for load.value in 1e-5, 1e-6, 1e-7, 1e-8:
         assert abs(compliance(F - ufl.inv(F).T) / linear - 1) < 20 * load.value
     assert not caplog.text
+
+
+@pytest.mark.parametrize(("solver", "q", "push"), [("auto", 1, 1e4), ("reduced", 0, 100)])
+def test_a_rubber_beam_rings_down_into_the_noise_of_its_stress(solver, q, push, caplog):
+    beam = mesh.create_rectangle(MPI.COMM_SELF, [[0, 0], [0.1, 0.01]], [6, 1])
+    space = fem.functionspace(beam, mixed_element([element("P", "triangle", 1, shape=(2,))] * 2))
+    U, t = fem.Function(space), fem.Constant(beam, 0.0)
+    (u, v), (z, w) = ufl.split(U), ufl.TestFunctions(space)
+    F = ufl.Identity(2) + ufl.grad(u)
+    stress = 1e6 * (F + (4 * ufl.ln(ufl.det(F)) - 1) * ufl.inv(F).T)
+    damping = 1e4 * ufl.inner(ufl.sym(ufl.grad(v)), ufl.grad(w)) + 165e3 * ufl.dot(v, w)
+    problem = evodg.Problem(
+        unknown=U,
+        M0=(ufl.dot(u, z) + 1100 * ufl.dot(v, w)) * dx,
+        A=(damping - ufl.dot(v, z)) * dx + ufl.inner(stress, ufl.grad(w)) * dx(degree=2),
+        F=ufl.conditional(t < 0.1, fem.Constant(beam, float(push)), 0) * w[1] * dx,
+        time=t,
+        bcs=[Dirichlet(space, left)],
+    )
+    rest = final(problem, np.linspace(0, 1.5, 46), q=q, solver=solver)
+    assert np.abs(rest).max() < 1e-14 and not caplog.text
