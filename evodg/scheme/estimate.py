@@ -271,7 +271,7 @@ class ErrorEstimator:
         """Those that the data show just after the start or a breakpoint, up to there."""
         anchor, steps = self._steps.anchor, self._steps
         length = min(steps.longest, steps.end - anchor)
-        if now - anchor > EARLY * length:
+        if now - anchor > EARLY[0] * length:
             return Stairs()
         if anchor not in self._stairs:
             self._stairs = {anchor: Stairs.after(anchor, length, self._assembly)}

@@ -13,10 +13,12 @@ from evodg.spatial.assembly import Assembly
 _EPSILON = float(np.finfo(float).eps)
 # Times in a row, as shares of a slab: so close that a smooth load's curvature is below rounding.
 _NEIGHBOURS = np.sqrt(_EPSILON) * np.arange(6)
-EARLY = 1e-3  # The share of a long step at which data are examined after a start,
-# in two rows of times, since a switch can spoil one. Even spacing might keep step with the stairs.
+# The shares of a long step at which data are examined after a start, since a ramp may be brief.
+EARLY = 1e-3, 1e-8, 1e-13
+# At each there are two rows of times, since a switch can spoil one. Even spacing might keep step
+# with the stairs.
 _OFFSETS = np.sqrt(np.arange(12))
-_PLACES = EARLY * np.outer([1, 1.7], 1 + 1e-4 * _OFFSETS)
+_PLACES = np.outer([1, 1.7], 1 + 1e-4 * _OFFSETS)
 _ROUGH = linalg.null_space(np.vander(_OFFSETS, 5).T).T  # Of smooth data it leaves only rounding.
 _CANCELLED = 30  # Data that jitter by so many of their ulps are what is left of larger terms.
 
@@ -33,15 +35,16 @@ class Stairs(NamedTuple):
     @classmethod
     def after(cls, start: float, length: float, assembly: Assembly) -> "Stairs":
         """Collective."""
-        times = start + length * _PLACES.ravel()
-        assembly.impose(times, values := np.zeros((len(times), assembly.size)))
-        sizes = []
-        for data in assembly.load(times), values:
-            jitter = (
-                np.abs(_ROUGH @ data.reshape(*_PLACES.shape, assembly.size)).max(axis=1).min(axis=0)
-            )
-            terms = 2 * jitter / _EPSILON
-            sizes.append(terms * (terms > _CANCELLED * np.abs(data).max(axis=0)))
+        sizes = np.zeros((2, assembly.size))
+        for delay in (length * share for share in EARLY):
+            if delay < np.sqrt(_EPSILON) * abs(start):  # The times would be stairs themselves.
+                break
+            times = start + delay * _PLACES.ravel()
+            assembly.impose(times, values := np.zeros((len(times), assembly.size)))
+            for own, data in zip(sizes, (assembly.load(times), values), strict=True):
+                jitter = np.abs(_ROUGH @ data.reshape(*_PLACES.shape, assembly.size))
+                terms = 2 * jitter.max(axis=1).min(axis=0) / _EPSILON
+                np.maximum(own, terms * (terms > _CANCELLED * np.abs(data).max(axis=0)), out=own)
         return cls(*sizes)
 
 
