@@ -67,7 +67,7 @@ def by_l1(alpha, times):
     Newton's method starts from an extrapolation and stops at the accuracy that the target needs, so
     most steps take one iteration. It keeps a Cholesky factorisation for as long as that holds, and
     the ordering for good. The distant past is summed for 32 steps in one matrix-matrix product.
-    Its cube is a product in unrolled loops, as evodg makes it: U**3 would take four times as long.
+    Its cube is a product in unrolled loops, as evodg makes it: U**3 would take much longer.
     """
     M, K = matrix(mass), matrix(linear)
     unrolled = {"cffi_extra_compile_args": ["-O2", "-g0", "-funroll-loops"]}

@@ -31,6 +31,9 @@ _FINEST = 1e-15  # A step that is this share of a field is rounding.
 _ALIKE = 100  # A preconditioner is of no use for a slab that is so much longer or shorter.
 _SPAN = 4  # The rate is judged over so many steps, since single ones are erratic.
 _PATIENCE = 25  # If more steps than this seem to remain, it gives up.
+# Beside an unstable equilibrium, errors grow as the motion does. So they must also be within `tol`
+# of so many times the slab's change, unless two steps leave this share of them, as of rounding.
+_MOTION, _LEVEL = 20, 0.5
 _NEAR = 1e-7  # From this error on it stalls at rounding, which Newton's method can measure.
 
 
@@ -112,8 +115,11 @@ class Simplified:
         allowed = max(tol * min(ADDING / self.tally.slabs, 1), _FINEST)
         best, is_accepted = start, False
         least: list[float] = []  # the least error so far, after each step
-        for iterate, error in self._iterates(residual, start):
-            is_near = error <= allowed and newton.is_placed(residual, iterate)
+        for iterate, errors in self._iterates(residual, start):
+            is_near = (error := float(errors.max())) <= allowed
+            is_level = len(least) > 1 and error > _LEVEL * least[-2]
+            is_near = is_near and (is_level or self._resolves_motion(residual, iterate, errors))
+            is_near = is_near and newton.is_placed(residual, iterate)
             excess, by_loads = newton.scales.excess(iterate, tol) if is_near else (math.inf,) * 2
             is_accepted = excess <= 1
             if is_accepted or error <= min(least, default=math.inf):
@@ -131,8 +137,13 @@ class Simplified:
             is_accepted = is_rounding and not newton.is_blind(residual, best)
         return best, least[-1], is_accepted
 
-    def _iterates(self, residual: Residual, start: Iterate) -> Iterator[tuple[Iterate, float]]:
-        """Each with its error as a share of each field, for as long as they are finite."""
+    def _resolves_motion(self, residual: Residual, iterate: Iterate, errors: Floats) -> bool:
+        values, sizes = iterate.values, self._layout.field_sizes
+        motion = sizes(values - residual.before) * reciprocal(sizes(values))
+        return bool((errors <= np.maximum(self._solver.tol * _MOTION * motion, _FINEST)).all())
+
+    def _iterates(self, residual: Residual, start: Iterate) -> Iterator[tuple[Iterate, Floats]]:
+        """Each with its errors as shares of the fields, for as long as they are finite."""
         layout, anderson = self._layout, None
         iterate: Iterate | None = start
         while iterate is not None:
@@ -143,8 +154,8 @@ class Simplified:
             anderson = anderson or Anderson(layout.comm, weights, len(step))
             values = anderson(target, step)
             # The step measures the error, and its acceleration tells how far that falls short.
-            moves = step, values - iterate.values
-            yield iterate, max(layout.largest(weights * move) for move in moves)
+            moves = np.maximum(np.abs(step), np.abs(values - iterate.values))
+            yield iterate, layout.field_sizes(weights * moves)
             self._newton.iterations += 1
             iterate = residual(values)
 

@@ -39,6 +39,20 @@ def test_a_large_run_stops_at_tol_in_any_units(unit):
     assert tight.stats.jacobians == tight.stats.factorisations == 1
 
 
+@pytest.mark.parametrize("seed", [1e-4, 1e-6])
+def test_an_instability_does_not_amplify_tol(seed):
+    """u′ = (u − 1)(3 − u) + u″ / 100. The truth is the run for u − 1, which has all its digits."""
+    times, shape = np.linspace(0, np.log(1 / seed) / 2, 31), rod.constant(seed) * rod.x**2
+    forms = {"M0": rod.mass(), "A": rod.stiffness(0.01)}
+    departure = rod.problem(**forms, M1=rod.cubic(-2, 1), initial=rod.constant(0) + shape)
+    load, initial = rod.switch(0, 0, -3), rod.constant(1) + shape
+    problem = rod.problem(**forms, M1=rod.cubic(-4, 1), F=load, time=rod.time, initial=initial)
+    wanted = 1 + evodg.solve(departure, times, q=1).final.x.array
+    found = evodg.solve(problem, times, q=1, solver="reduced").final.x.array
+    assert wanted.max() > 1.3
+    assert found == pytest.approx(wanted, rel=5e-9)
+
+
 def test_an_old_preconditioner_hides_no_error_under_a_stiffness():
     """A clamp lets go. The residual is then 1e-9 of the terms, and each step is below rounding."""
     problem = rod.released(stiffness=1e4, load=0.01)
