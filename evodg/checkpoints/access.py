@@ -27,6 +27,7 @@ class Access:
         self._comm, self._line, self.is_remote, self.size = comm, comm, False, 0
         self._stream: io.FileIO | None = None
         self._mark: tuple[int, bytes] | None = None
+        self._clients: int | None = None  # the number of remote ranks
         try:
             self._stream = stream = io.FileIO(path, mode)
             # A node's own disk may hold an older checkpoint of this name. A draft's name is new.
@@ -39,9 +40,12 @@ class Access:
     @contextmanager
     def serving(self) -> Iterator[None]:
         """Around all reading and writing. Collective, and the block must not communicate."""
-        comm, mark = self._comm, self._comm.bcast(self._mark)
-        self.size, self.is_remote = mark[0], mark != self._mark
-        if not (clients := int(reduced(comm, self.is_remote))):
+        comm = self._comm
+        if self._clients is None:
+            mark = comm.bcast(self._mark)
+            self.size, self.is_remote = mark[0], mark != self._mark
+            self._clients = int(reduced(comm, self.is_remote))
+        if not (clients := self._clients):
             yield
             return
         self._line = comm.Dup()  # The user's own messages may be under way.
