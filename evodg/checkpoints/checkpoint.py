@@ -3,7 +3,7 @@
 import logging
 import os
 import secrets
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from itertools import compress
 from pathlib import Path
@@ -51,6 +51,16 @@ class Checkpoint:
     def has_steps_left(self) -> bool:
         return self._stepper.grid[-1] < self._stepper.steps.end
 
+    @property
+    def steps(self) -> int:
+        return len(self._stepper.lengths)
+
+    @property
+    def later_beside(self) -> dict[Path, int]:
+        """For the other files of its loop, the steps from which they are of a later turn."""
+        pairs = zip(self._company["paths"], self._company.get("later", ()), strict=False)
+        return {Path(os.path.normpath(self.file.location.parent / way)): n for way, n in pairs}
+
     def attach(self, stepper: Stepper, recorders: Sequence[Recorder]) -> list[Slab]:
         """Bring `stepper` to the saved state, if there is one.
 
@@ -90,15 +100,21 @@ class Checkpoint:
         """Whether it was saved in one loop with the other. It does not communicate."""
         return self._way_to(other) in self._company["paths"]
 
+    def is_of_turn(self, other: "Checkpoint") -> bool:
+        """Whether the two were saved at once. It does not communicate."""
+        return self._company["token"] == other._company["token"]
+
     def check_beside(self, other: "Checkpoint") -> None:
         """Refuse to go on in one loop from files of different turns of that loop."""
-        is_apart = self._company["token"] != other._company["token"]
-        if is_apart and (self.names(other) or other.names(self)):
-            raise CheckpointError(
-                f"The marches of {self.file.path} and {other.file.path} share a loop, but these "
-                "files were not saved in the same turn of it. Put back a pair that was, resume "
-                "each by itself if they are independent, or delete both to start afresh."
-            )
+        if not self.is_of_turn(other) and (self.names(other) or other.names(self)):
+            raise self.apart_from(other)
+
+    def apart_from(self, other: "Checkpoint") -> CheckpointError:
+        return CheckpointError(
+            f"The marches of {self.file.path} and {other.file.path} share a loop, but these "
+            "files were not saved in the same turn of it. Put back a pair that was, resume "
+            "each by itself if they are independent, or delete both to start afresh."
+        )
 
     def announce(self) -> None:
         # Until now `unknown` was as in a fresh run, for the sake of other marches that read it.
@@ -114,7 +130,7 @@ class Checkpoint:
         return os.path.relpath(other.file.location, self.file.location.parent)
 
     @contextmanager
-    def _drafted(self, token: str, company: Sequence["Checkpoint"]) -> Iterator[None]:
+    def _drafted(self, token: str, company: Mapping["Checkpoint", int]) -> Iterator[None]:
         """Write the present state, which replaces the checkpoint when the block has succeeded."""
         stepper = self._stepper
         if self.has_steps_left:
@@ -128,11 +144,11 @@ class Checkpoint:
                 state |= nest("problem", self._problem) | nest("loop", self.loop.state(self._until))
                 state["mesh/points"] = self._fingerprint.points
                 entries, kinds = packed(state, self._fingerprint.whole)
-                paths = [self._way_to(other) for other in company if other is not self]
+                others = {self._way_to(own): n for own, n in company.items() if own is not self}
                 manifest = self._manifest | {
                     "time": stepper.grid[-1],
-                    "steps": len(stepper.lengths),
-                    "beside": {"token": token, "paths": paths},
+                    "steps": self.steps,
+                    "beside": {"token": token, "paths": [*others], "later": [*others.values()]},
                     "vectors": kinds,
                 }
                 stack.enter_context(self.file.drafted(manifest, entries))
@@ -232,9 +248,13 @@ def begin_together(checkpoints: Sequence[Checkpoint]) -> None:
         )
 
 
-def save_together(checkpoints: Sequence[Checkpoint], around: Sequence[Checkpoint]) -> None:
-    """None is replaced before all are written. They may be in the loops of those `around`."""
+def save_together(checkpoints: Sequence[Checkpoint], around: Mapping[Checkpoint, int]) -> None:
+    """None is replaced before all are written. They may be in the loops of those `around`.
+
+    These come with the steps that their next files will have at least.
+    """
+    company = {own: own.steps + 1 for own in checkpoints} | dict(around)
     token = checkpoints[0].file.comm.bcast(secrets.token_hex(8))
     with ExitStack() as stack:
         for own in checkpoints:
-            stack.enter_context(own._drafted(token, [*checkpoints, *around]))
+            stack.enter_context(own._drafted(token, company))

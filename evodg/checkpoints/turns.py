@@ -29,12 +29,12 @@ _RUNAWAY = 2  # A march that takes so many times its usual slabs in one turn has
 _SAME_RANKS = MPI.IDENT, MPI.CONGRUENT
 _events = itertools.count(1)
 _latest_of: WeakValueDictionary[Path, "Turns"] = WeakValueDictionary()
+# The event at which a file's march began, and the steps that it had. One that has ended is gone.
+_beginnings: dict[Path, tuple[int, int]] = {}
 
 
 class Turns:
     """Those of a march with this checkpoint. Its public methods are collective."""
-
-    _last_begun = 0  # the event at which any march last began
 
     def __init__(self, checkpoint: Checkpoint) -> None:
         self.checkpoint, self.comm = checkpoint, checkpoint.file.comm
@@ -51,17 +51,19 @@ class Turns:
         """Bring back what the loop had changed, also in the marches that were saved with this."""
         if self._begun < math.inf:
             return
-        own, is_late, led = self.checkpoint, Turns._last_begun > self._made, []
-        self._begun = Turns._last_begun = next(_events)
-        if not own.has_steps_left and anywhere(self.comm, is_late):
-            own.announce()  # The loop has gone on since this one ran out.
+        own, led = self.checkpoint, []
+        self._note_beginning()
+        if not own.has_steps_left and self._is_overtaken():
+            own.announce()
             return
-        for other in [] if self._leaders() else self._others(lambda o: o._begun == math.inf):
-            if own.names(other.checkpoint):
-                other._begun, other._is_idle = next(_events), True
+        is_first = not self._leaders()
+        for other in self._others(lambda other: other._begun == math.inf):
+            if own.names(other.checkpoint) and (is_first or own.is_of_turn(other.checkpoint)):
+                other._note_beginning()
+                other._is_idle = True
                 led.append(other.checkpoint)
             else:
-                other.checkpoint.loop.note_lead()
+                other.checkpoint.loop.note_lead(own.loop)
         for checkpoint in led if own.has_steps_left else ():
             own.check_beside(checkpoint)
         begin_together([own, *led])
@@ -98,8 +100,9 @@ class Turns:
             return False
         leaders = self._leaders()
         for other in led:
-            other.checkpoint.loop.follow()
-        save_together([own.checkpoint for own in (self, *led)], [o.checkpoint for o in leaders])
+            other.checkpoint.loop.follow(self.checkpoint.loop)
+        around = {own.checkpoint: own._steps_to_save for own in leaders}
+        save_together([own.checkpoint for own in (self, *led)], around)
         for own in self, *led:
             own._is_due, own._is_saved = False, True
         for own in leaders:  # Their files no longer go with this one.
@@ -109,6 +112,27 @@ class Turns:
     def has_leader_to_come(self) -> bool:
         """Whether another march will soon save this one."""
         return anywhere(self.comm, not all(own.is_abandoned for own in self._awaited()))
+
+    def _note_beginning(self) -> None:
+        self._begun = event = next(_events)
+        _beginnings[self.checkpoint.file.location] = event, self.checkpoint.steps
+
+    @property
+    def _steps_to_save(self) -> int:
+        """The least that its next file will have."""
+        return self.checkpoint.steps + self._is_saved
+
+    def _is_overtaken(self) -> bool:
+        """Whether the loop in which it ran out has been resumed from a later turn.
+
+        If not, what it restores stands for its own turns, so the leader must be where they ended.
+        """
+        later = self.checkpoint.later_beside
+        for leader in self._leaders():
+            if leader._steps_to_save < later.get(leader.checkpoint.file.location, 0):
+                raise self.checkpoint.apart_from(leader.checkpoint)
+        begun = {path: steps for path, (event, steps) in _beginnings.items() if event > self._made}
+        return anywhere(self.comm, any(begun.get(path, -1) >= later[path] for path in later))
 
     def _since(self, event: float) -> int:
         """The turns that it has had since."""

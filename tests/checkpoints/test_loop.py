@@ -203,6 +203,79 @@ def test_a_march_that_has_run_out_restores_nothing_into_the_loop(tmp_path):
     assert pulse("a") == pytest.approx(0.3, rel=1e-13)
 
 
+def doubling(load, path, steps=2):
+    """u′ = load. Its loop is to double that."""
+    problem = evodg.Problem(M0=rod.mass(), F=load * rod.p * dx)
+    return evodg.march(problem, TIMES[: steps + 1], checkpoint=path, checkpoint_every=1)
+
+
+@pytest.mark.parametrize("stop", [*range(1, 7), None])
+@pytest.mark.parametrize("is_nested", [False, True])
+def test_finished_stages_restore_what_their_loops_changed(is_nested, stop, tmp_path):
+    def script(stop):
+        load = rod.constant(1)
+        stages = [doubling(load, tmp_path / str(i)) for i in range(3)]
+        outer = doubling(load, tmp_path / "outer", 3) if is_nested else None
+        for index in (slab.index for slab in outer) if outer else range(3):
+            for _ in stages[index]:
+                if stop and float(load) == 2 ** (stop - 1):
+                    return None
+                load.value = 2 * load.value
+        return float(load)
+
+    script(stop)
+    assert script(None) == script(None) == 64
+
+
+@pytest.mark.parametrize("steps", [2, 5])
+def test_each_finished_pair_of_a_sweep_is_restored(steps, tmp_path, caplog):
+    """A first pair of five steps is left after two."""
+
+    def script():
+        loads = [rod.constant(1) for _ in range(4)]
+        marches = [doubling(loads[i], tmp_path / str(i), 2 if i > 1 else steps) for i in range(4)]
+        for case in slice(2), slice(2, 4):
+            for slab, _ in zip(*marches[case], strict=False):
+                if slab.index == 2:
+                    break
+                for load in loads[case]:
+                    load.value = 2 * load.value
+        return list(map(float, loads))
+
+    assert script() == [4] * 4 and "share a loop" not in caplog.text
+    assert script() == [4] * 4 and caplog.text.count("share a loop") == 2
+    for name in "01":
+        (tmp_path / name).unlink()
+    assert script() == [4] * 4
+
+
+def test_pairs_that_follow_each_other_share_a_load(tmp_path):
+    def script(stop):
+        load = rod.constant(1)
+        marches = [doubling(load, tmp_path / str(i)) for i in range(4)]
+        for pair in marches[:2], marches[2:]:
+            for _ in zip(*pair, strict=False):
+                if float(load) == stop:
+                    return None
+                load.value = 2 * load.value
+        return float(load)
+
+    assert [script(stop) for stop in (8, None, None)] == [None, 16, 16]
+
+
+def test_a_march_that_has_run_out_is_not_put_into_an_earlier_turn(tmp_path):
+    def script():
+        load = rod.constant(1)
+        for _ in zip_longest(doubling(load, tmp_path / "a", 5), doubling(load, tmp_path / "b")):
+            load.value = 2 * load.value
+        return float(load)
+
+    assert script() == script() == 32
+    (tmp_path / "a").unlink()
+    with pytest.raises(CheckpointError, match="not saved in the same turn"):
+        script()
+
+
 def test_a_march_that_goes_on_alone_is_saved_again(tmp_path):
     problem = evodg.Problem(M0=rod.mass())
     a, b = (evodg.march(problem, TIMES, checkpoint=tmp_path / n, checkpoint_every=1) for n in "ab")

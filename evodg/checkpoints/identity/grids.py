@@ -26,7 +26,8 @@ def grid_differences(stepper: Stepper, adaptive: dict[str, Any] | None, past: Fl
     """In words, why this run would not have taken the `past` grid of one with these options."""
     steps = stepper.steps
     if past[-1] > steps.end + ROUNDING * np.spacing(abs(steps.end)):
-        return [f"the past time grid (it has reached t = {past[-1]:g}, beyond T = {steps.end:g})"]
+        reach = f"it has reached t = {past[-1]:g}, beyond T = {steps.end:g}"
+        return [f"the past time grid ({reach}; give each stage of a run a file of its own)"]
     if isinstance(steps, AdaptiveSteps):
         if adaptive is None or adaptive["tol"] != steps.request.tol:
             then = "fixed" if adaptive is None else f"Adaptive with tol = {adaptive['tol']:g}"

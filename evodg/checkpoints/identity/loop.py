@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -24,7 +25,8 @@ class Loop:
         self._stepper, self._fingerprint = stepper, fingerprint
         self._coefficients = fingerprint.coefficients
         self._first: State = {}  # What was set between the call of `march` and its first slab.
-        self._at_lead: State | None = None  # The same, up to the first slab of another march.
+        # The same, up to the first slab of each march that began before it.
+        self._at_lead: WeakKeyDictionary[Loop, State] = WeakKeyDictionary()
         self._now: State = {}
         self._samples: State = {}
         self._sampled_until: float | None = None
@@ -52,14 +54,13 @@ class Loop:
                 space = None if name.startswith("signals") else self._fingerprint.whole
                 self._samples[name] = saved.read(key, space)
 
-    def note_lead(self) -> None:
+    def note_lead(self, other: "Loop") -> None:
         """Another march begins a loop, which may turn out to be this one's too."""
-        self._at_lead = self._changes()
+        self._at_lead[other] = self._changes()
 
-    def follow(self) -> None:
+    def follow(self, other: "Loop") -> None:
         """It has, and so a resumed run will begin with that march."""
-        if self._at_lead is not None:
-            self._first = self._at_lead
+        self._first = self._at_lead.get(other, self._first)
 
     def first_differences(self) -> list[str]:
         """What is set otherwise than before the saved run's first slab, in words."""
