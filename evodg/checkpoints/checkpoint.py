@@ -29,7 +29,7 @@ logger = logging.getLogger(__name__)
 
 
 class Checkpoint:
-    """The checkpoint of one run. All its methods are collective."""
+    """The checkpoint of one run. Its methods are collective, but for those about another one."""
 
     def __init__(self, path: str | os.PathLike[str], every: int, comm: MPI.Comm) -> None:
         if not isinstance(path, str | os.PathLike) or not Path(path).name:
@@ -54,12 +54,6 @@ class Checkpoint:
     @property
     def steps(self) -> int:
         return len(self._stepper.lengths)
-
-    @property
-    def later_beside(self) -> dict[Path, int]:
-        """For the other files of its loop, the steps from which they are of a later turn."""
-        pairs = zip(self._company["paths"], self._company.get("later", ()), strict=False)
-        return {Path(os.path.normpath(self.file.location.parent / way)): n for way, n in pairs}
 
     def attach(self, stepper: Stepper, recorders: Sequence[Recorder]) -> list[Slab]:
         """Bring `stepper` to the saved state, if there is one.
@@ -97,11 +91,21 @@ class Checkpoint:
         return self._kept
 
     def names(self, other: "Checkpoint") -> bool:
-        """Whether it was saved in one loop with the other. It does not communicate."""
+        """Whether it was saved in one loop with the other."""
         return self._way_to(other) in self._company["paths"]
 
+    def later_from(self, other: "Checkpoint") -> int | None:
+        """The steps from which the other is of a later turn of their loop, if they share one."""
+        later = zip(self._company["paths"], self._company.get("later", ()), strict=False)
+        return dict(later).get(self._way_to(other))
+
+    def has_ended_before(self, other: "Checkpoint") -> bool:
+        """Whether it ran out in a loop that the other has gone on with."""
+        later = None if self.has_steps_left else self.later_from(other)
+        return later is not None and other.steps >= later
+
     def is_of_turn(self, other: "Checkpoint") -> bool:
-        """Whether the two were saved at once. It does not communicate."""
+        """Whether the two were saved at once."""
         return self._company["token"] == other._company["token"]
 
     def check_beside(self, other: "Checkpoint") -> None:
@@ -229,10 +233,16 @@ class Checkpoint:
             )
 
 
-def begin_together(checkpoints: Sequence[Checkpoint]) -> None:
-    """Bring back what the user's loop had changed. They may share coefficients. Collective."""
+def begin_together(checkpoints: Sequence[Checkpoint], ended: Sequence[Checkpoint]) -> None:
+    """Bring back what the user's loop had changed. Collective.
+
+    They may share coefficients, so those that have `ended` in its earlier turns come first.
+    """
     for own in checkpoints:
         own._refuse(own.loop.first_differences())
+    for own in ended:
+        own.loop.restore()
+        own.announce()
     for own in checkpoints:
         own.loop.restore()
     for own in checkpoints:

@@ -29,8 +29,6 @@ _RUNAWAY = 2  # A march that takes so many times its usual slabs in one turn has
 _SAME_RANKS = MPI.IDENT, MPI.CONGRUENT
 _events = itertools.count(1)
 _latest_of: WeakValueDictionary[Path, "Turns"] = WeakValueDictionary()
-# The event at which a file's march began, and the steps that it had. One that has ended is gone.
-_beginnings: dict[Path, tuple[int, int]] = {}
 
 
 class Turns:
@@ -51,22 +49,27 @@ class Turns:
         """Bring back what the loop had changed, also in the marches that were saved with this."""
         if self._begun < math.inf:
             return
-        own, led = self.checkpoint, []
-        self._note_beginning()
-        if not own.has_steps_left and self._is_overtaken():
-            own.announce()
-            return
-        is_first = not self._leaders()
-        for other in self._others(lambda other: other._begun == math.inf):
-            if own.names(other.checkpoint) and (is_first or own.is_of_turn(other.checkpoint)):
-                other._note_beginning()
-                other._is_idle = True
-                led.append(other.checkpoint)
+        self._begun = next(_events)
+        own, leaders = self.checkpoint, self._leaders()
+        # What a finished march restores stands for its turns, so its leader must be at their end.
+        for leader in () if own.has_steps_left else leaders:
+            if leader._steps_to_save < (own.later_from(leader.checkpoint) or 0):
+                raise own.apart_from(leader.checkpoint)
+        others = {o.checkpoint: o for o in self._others(lambda other: other._begun == math.inf)}
+        led = [other for other in others if own.names(other)]
+        led = [other for other in led if not leaders or own.is_of_turn(other)]
+        ended = [other for other in others if any(map(other.has_ended_before, [own, *led]))]
+        led = [other for other in led if other not in ended]
+        for other in led:
+            if not own.has_ended_before(other):
+                own.check_beside(other)
+        for other, turns in others.items():
+            if other in led or other in ended:
+                turns._begun, turns._is_idle = next(_events), other in led
             else:
-                other.checkpoint.loop.note_lead(own.loop)
-        for checkpoint in led if own.has_steps_left else ():
-            own.check_beside(checkpoint)
-        begin_together([own, *led])
+                other.loop.note_lead(own.loop)
+        ended.sort(key=lambda other: other.later_from(own) or 0)
+        begin_together([own, *led], ended)
 
     @contextmanager
     def waiting(self, slab: Slab) -> Iterator[None]:
@@ -113,26 +116,10 @@ class Turns:
         """Whether another march will soon save this one."""
         return anywhere(self.comm, not all(own.is_abandoned for own in self._awaited()))
 
-    def _note_beginning(self) -> None:
-        self._begun = event = next(_events)
-        _beginnings[self.checkpoint.file.location] = event, self.checkpoint.steps
-
     @property
     def _steps_to_save(self) -> int:
         """The least that its next file will have."""
         return self.checkpoint.steps + self._is_saved
-
-    def _is_overtaken(self) -> bool:
-        """Whether the loop in which it ran out has been resumed from a later turn.
-
-        If not, what it restores stands for its own turns, so the leader must be where they ended.
-        """
-        later = self.checkpoint.later_beside
-        for leader in self._leaders():
-            if leader._steps_to_save < later.get(leader.checkpoint.file.location, 0):
-                raise self.checkpoint.apart_from(leader.checkpoint)
-        begun = {path: steps for path, (event, steps) in _beginnings.items() if event > self._made}
-        return anywhere(self.comm, any(begun.get(path, -1) >= later[path] for path in later))
 
     def _since(self, event: float) -> int:
         """The turns that it has had since."""

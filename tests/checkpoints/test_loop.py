@@ -276,6 +276,36 @@ def test_a_march_that_has_run_out_is_not_put_into_an_earlier_turn(tmp_path):
         script()
 
 
+def test_a_finished_pair_needs_both_files(tmp_path):
+    def script():
+        list(zip(*(doubling(rod.constant(1), tmp_path / name) for name in "ab"), strict=False))
+
+    script()
+    (tmp_path / "b").unlink()
+    with pytest.raises(CheckpointError, match="not saved in the same turn"):
+        script()
+
+
+@pytest.mark.parametrize("stop", [3, 4, None])
+def test_a_march_that_has_run_out_comes_back_with_its_loop(stop, tmp_path):
+    """The loop reads its unknown before it asks it, and has changed a load that only it has."""
+
+    def script(stop):
+        U, own, total = fem.Function(V), rod.constant(1), rod.constant(0)
+        problem = evodg.Problem(M0=rod.mass(), F=own * rod.p * dx, unknown=U)
+        short = evodg.march(problem, TIMES[:3], checkpoint=tmp_path / "b")
+        for slab in doubling(total, tmp_path / "a", 5):
+            if slab.index == stop:
+                return None
+            total.value += U.x.array[0]
+            if next(short, None):
+                own.value += 1
+        return float(own), float(total), U.x.array[0]
+
+    script(stop)
+    assert script(None) == pytest.approx((3, 0.1 + 3 * 0.3, 0.3))
+
+
 def test_a_march_that_goes_on_alone_is_saved_again(tmp_path):
     problem = evodg.Problem(M0=rod.mass())
     a, b = (evodg.march(problem, TIMES, checkpoint=tmp_path / n, checkpoint_every=1) for n in "ab")
