@@ -10,7 +10,6 @@ from contextlib import suppress
 
 import numpy as np
 from petsc4py import PETSc
-from scipy import linalg
 
 from evodg.errors import SolverError
 from evodg.runtime.arrays import Floats
@@ -18,20 +17,22 @@ from evodg.runtime.parallel import anywhere, from_root, reduced
 from evodg.scheme.equations import Term
 from evodg.scheme.newton.iteration import Diverged, Newton
 from evodg.scheme.newton.residual import Iterate, Residual
+from evodg.scheme.newton.stability import growth, stability
 from evodg.solvers.preconditioners.scaling import reciprocal
 
 # At a fold the jump is 0.3 / (q + 1) of the slab's change or more, and a growth rate is 1 or more.
 _RESOLVED, _SAFE_GROWTH = 0.1, 0.25
 _LOCAL_GROWTH = 0.75  # A row's own rate is no mean over a region, and needs less of a margin.
 _LOCAL = 1e-3  # A row whose change is below this share of the largest is not looked at by itself.
-_INFINITE = 1e12  # A larger rate belongs to a field without a time derivative.
 _BALANCED = 0.5  # A component that others balance to this share, as in bending, has no sign.
 _TRIFLE = 1e-8  # A change by this share of the terms of the equations may be rounding.
 _CLEAR = 100  # So may one of up to so many times the noise of the forms.
 _SHARES = 8.0 ** -np.arange(1, 13)  # of the slab, among which the branch is taken up.
 _NEAR = 0.6  # Roots that differ by less than this share of the change so far are on one branch.
 _PATIENCE = 2  # of Newton's method, from a root that should be near.
-_FOLD = 1.02  # A branch that cannot be lengthened by this factor has ended.
+# A branch that cannot be lengthened by this factor has ended. Where a disturbance of 1e-6 begins to
+# grow, it bends as sharply.
+_FOLD = 1 + 1e-4
 
 
 def is_doubtful(newton: Newton, residual: Residual, root: Iterate, is_far: bool = False) -> bool:
@@ -40,7 +41,7 @@ def is_doubtful(newton: Newton, residual: Residual, root: Iterate, is_far: bool 
     `is_far` says that the Jacobians in use may be far from those at `root`.
     """
     layout, rule = newton.scales.layout, residual.interval.rule
-    change = layout.free * (root.values - residual.before)
+    change, floors = layout.free * (root.values - residual.before), None
     for part in (shares * change for shares in _parts(newton, residual, root)):
         changes, jumps = layout.sizes(part), layout.sizes((rule.at_start @ part)[None])
         is_rough = len(part) * jumps > _RESOLVED * changes
@@ -48,12 +49,19 @@ def is_doubtful(newton: Newton, residual: Residual, root: Iterate, is_far: bool 
             continue
         if is_far:
             newton.linearise(residual, root.values)
-        noise, trifle = _floors(newton, residual, root)
+        noise, trifle = floors = floors or _floors(newton, residual, root)
         part = part * (changes > noise)[layout.fields.component]
         is_rough &= changes > np.maximum(noise, trifle)
         if from_root(layout.comm, is_rough.any() and _grows(newton, residual, root, part)):
             return True
-    return False
+    if floors is None or residual.is_static:
+        return False
+    return any(stability(newton, residual, root, np.maximum(*floors)))
+
+
+def is_unstable(newton: Newton, residual: Residual, root: Iterate) -> bool:
+    """Whether `root` has stayed beside a state that the solution would have left."""
+    return stability(newton, residual, root, np.maximum(*_floors(newton, residual, root))).is_lost
 
 
 def _floors(newton: Newton, residual: Residual, root: Iterate) -> tuple[Floats, Floats]:
@@ -116,7 +124,7 @@ def follow(newton: Newton, residual: Residual) -> Iterate:
                 continue
         except SolverError as error:
             cause = f", beyond which {error}" if isinstance(error, Diverged) else cause
-        factor = (longer / share) ** 0.5
+        factor = (longer / share) ** (1 / 3)
         if factor < _FOLD:
             raise Diverged(f"its equations lose their solution after {share:.0%} of it{cause}")
     return root
@@ -181,15 +189,4 @@ def _grows(newton: Newton, residual: Residual, root: Iterate, change: Floats) ->
     if holding > 0 and has_turned.any():
         return True
     pencils = (pair for holds, drives in both for pair in zip(holds, drives, strict=True))
-    return any(_growth(*pencil) > _SAFE_GROWTH for pencil in pencils)
-
-
-def _growth(holds: Floats, drives: Floats) -> float:
-    """The largest real part of a finite λ for which λ `holds` + `drives` is singular."""
-    rows = (np.abs(holds) + np.abs(drives)).max(axis=1)
-    if not np.isfinite(rows).all():
-        return np.inf
-    moved = np.flatnonzero(rows)
-    holds, drives = (matrix[moved][:, moved] / rows[moved, None] for matrix in (holds, drives))
-    rates = linalg.eigvals(-drives, holds) if len(moved) else np.zeros(0)
-    return float(rates[np.abs(rates) < _INFINITE].real.max(initial=0.0))
+    return any(growth(*pencil) > _SAFE_GROWTH for pencil in pencils)

@@ -3,6 +3,7 @@
 M0 U_j becomes m(U_j), and B U_j becomes b(U_j), at each stage j.
 """
 
+import logging
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import astuple
@@ -17,7 +18,7 @@ from evodg.runtime.stats import Stopwatch
 from evodg.scheme.equations import Nonlinear, SlabEquations, Term, Trial
 from evodg.scheme.memory import MemoryTerms
 from evodg.scheme.newton.acceptance import ROUNDING
-from evodg.scheme.newton.branch import follow, is_doubtful
+from evodg.scheme.newton.branch import follow, is_doubtful, is_unstable
 from evodg.scheme.newton.guess import tamed
 from evodg.scheme.newton.iteration import MOST_SLACK, Diverged, Newton
 from evodg.scheme.newton.residual import Iterate, Jacobians, Point, Residual
@@ -27,6 +28,8 @@ from evodg.solvers.solver import SlabSolver
 from evodg.solvers.system import StageSystem
 from evodg.spatial.assembly import Assembly
 from evodg.temporal.interval import Interval
+
+logger = logging.getLogger(__name__)
 
 
 class NonlinearEquations(SlabEquations):
@@ -41,7 +44,7 @@ class NonlinearEquations(SlabEquations):
         is_adaptive: bool,
     ) -> None:
         super().__init__(assembly, memory, solver, stopwatch)
-        self._is_adaptive = is_adaptive
+        self._is_adaptive, self._has_warned = is_adaptive, False
         self._jacobians = Jacobians(assembly, stopwatch)
         self._newton = Newton(solver, self._jacobians)
         self._simplified = Simplified(solver, self._newton)
@@ -150,7 +153,7 @@ class NonlinearEquations(SlabEquations):
             return self._by_newton(residual, near.values if near else guess), True
         if is_doubtful(newton, residual, near, is_far=True):
             self._solver.strategy.sharpen(residual.interval.length)
-            return follow(newton, residual), True
+            return self._followed(residual), True
         is_close = self._solver.conditioning.is_close
         if self._is_adaptive or is_close:  # The estimates of the errors need the slope.
             self._jacobians.renew_at_middle(near.values, residual.interval.data_times)
@@ -161,19 +164,32 @@ class NonlinearEquations(SlabEquations):
         newton, failure = self._newton, SolverError()
         self._solver.strategy.sharpen(residual.interval.length)
         starts = guess, np.tile(residual.before, (len(guess), 1))
-        is_static = not any(term.order for term in residual.terms.values())
         for start, is_damped in zip(starts, (False, True), strict=True):
             try:
-                root = newton(residual, start, is_damped, is_last=is_damped and is_static)
+                root = newton(residual, start, is_damped, is_last=is_damped and residual.is_static)
             except SolverError as error:
                 failure = error
                 continue
-            return follow(newton, residual) if is_doubtful(newton, residual, root) else root
+            return self._followed(residual) if is_doubtful(newton, residual, root) else root
         # Adaptive steps have a cheaper cure, which is a shorter step.
-        if not (self._is_adaptive or is_static):
+        if not (self._is_adaptive or residual.is_static):
             with suppress(SolverError):
-                return follow(newton, residual)
+                return self._followed(residual)
         raise failure
+
+    def _followed(self, residual: Residual) -> Iterate:
+        """Even that root may be unstable: stiff decay is damped, and so is very fast growth."""
+        root, interval = follow(self._newton, residual), residual.interval
+        if not (self._is_adaptive or self._has_warned):
+            self._has_warned = is_unstable(self._newton, residual, root)
+            if self._has_warned and self._assembly.comm.rank == 0:
+                logger.warning(
+                    "The step from t = %g to %g is too long for an instability, such as buckling, "
+                    "and has ended in a state that the least disturbance would leave. Take shorter "
+                    "steps, or Adaptive(T, tol).",
+                    *(interval.start, interval.end),
+                )
+        return root
 
     def _watch(self, trial: Trial, inside: Inside, is_linearised: bool) -> None:
         """Let the solver estimate what rounding does to the accepted stages.

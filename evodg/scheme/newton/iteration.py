@@ -143,19 +143,21 @@ class Newton:
         error = _PROBE * layout.free * sizes
         if not self._solver.strategy.plan or (moved := residual(values + error)) is None:
             return True
-        system = self.jacobians.system(residual.terms, residual.linear)
-        with residual.stopwatch("solve"):
-            seen = self._solver.correction(system, iterate.residual - moved.residual)
+        seen = self.correction(residual, iterate.residual - moved.residual)
         return anywhere(layout.comm, (~(np.abs(seen) >= _SEEN * error)).any())
 
     def blur(self, residual: Residual, iterate: Iterate) -> Floats:
         """How far the rounding inside the forms moves each component."""
         sample, layout = residual.rounding(iterate), self._layout
-        if not (self._solver.strategy.plan and layout.largest(sample)):
-            return np.zeros(len(layout.components))
-        system = self.jacobians.system(residual.terms, residual.linear)
+        return layout.sizes(self.correction(residual, sample) if layout.largest(sample) else sample)
+
+    def correction(self, residual: Residual, rest: Floats) -> Floats:
+        """The preconditioner's answer to the free rows of `rest`. Zero if there is none."""
+        if not self._solver.strategy.plan:
+            return np.zeros_like(rest)
+        system, free = self.jacobians.system(residual.terms, residual.linear), self._layout.free
         with residual.stopwatch("solve"):
-            return layout.sizes(self._solver.correction(system, layout.free * sample))
+            return free * self._solver.correction(system, free * rest)
 
     def forget(self) -> None:
         """Another iteration takes a slab, and leaves the Jacobians anywhere."""
@@ -203,10 +205,10 @@ class Newton:
         self.iterations += 1
         slack = min(max(forcing * error / ROUNDING, 1.0), MOST_SLACK)
         try:
-            target = self._target(residual, iterate, slack, is_exact=not forcing)
+            target = self.target(residual, iterate, slack, is_exact=not forcing)
         except SolverError:
             self.linearise(residual, self.jacobians.shaken(iterate.values, _SHAKE, unit=1.0))
-            return 1.0, self._stretched(residual, iterate, self._target(residual, iterate, slack))
+            return 1.0, self._stretched(residual, iterate, self.target(residual, iterate, slack))
         trials = _along(residual, iterate, target, _HALVES)
         if not is_damped or error <= ROUNDING:
             return _first(trials)
@@ -217,7 +219,7 @@ class Newton:
                 return share, trial
         raise _stuck(error)
 
-    def _target(
+    def target(
         self, residual: Residual, iterate: Iterate, slack: float, is_exact: bool = False
     ) -> Floats:
         """Where the linearisation vanishes.

@@ -57,6 +57,11 @@ class Residual:
             None if anywhere(assembly.comm, not is_finite) else Iterate(values, vectors, residual)
         )
 
+    @property
+    def is_static(self) -> bool:
+        """Whether it has neither a time derivative nor memory."""
+        return not any(term.order for term in self.terms.values())
+
     def sizes(self, vectors: dict[str, Floats]) -> Floats:
         """What these vectors of the forms add to each row, before they cancel."""
         terms = (np.abs(self.terms[name].coupling) @ np.abs(v) for name, v in vectors.items())

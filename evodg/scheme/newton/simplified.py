@@ -162,12 +162,11 @@ class Simplified:
     def _step(self, residual: Residual, iterate: Iterate) -> Floats:
         """It spreads a change of the boundary values, which would leave a steep layer."""
         layout, rest = self._layout, iterate.residual
-        system = self._newton.jacobians.system(residual.terms, residual.linear)
         lift = layout.constrained * (residual.boundary - iterate.values)
         if anywhere(layout.comm, lift.any()):
+            system = self._newton.jacobians.system(residual.terms, residual.linear)
             rest = rest - product(system, lift, layout.multiply)
-        with residual.stopwatch("solve"):
-            return lift + layout.free * self._solver.correction(system, rest)
+        return lift + self._newton.correction(residual, rest)
 
 
 def _is_slow(least: list[float], allowed: float) -> bool:

@@ -1,0 +1,78 @@
+"""Long steps over an instability end on the side that short ones lead to, or say that they fail."""
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from nonlinear_problems import Rod
+from scipy.integrate import solve_bvp
+from scipy.optimize import brentq
+
+import evodg
+from evodg import Dirichlet, Memory, kernels
+
+LENGTH = 15
+CRITICAL = 7.837 * 2 / 12 / LENGTH**3  # Greenhill's own weight, for E = 2 and a thickness of 1.
+
+
+def column(weight, side, angle=0.0, **options):
+    """The sideways motion of the tip of a column, which creeps to a fifth of its first stiffness."""
+    body = mesh.create_rectangle(MPI.COMM_SELF, [[0, 0], [LENGTH, 1]], [15, 1])
+    turn = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
+    body.geometry.x[:, :2] = body.geometry.x[:, :2] @ turn
+    space = fem.functionspace(body, ("P", 2, (2,)))
+    U, w, load = fem.Function(space), ufl.TestFunction(space), fem.Constant(body, np.zeros(2))
+    load.value, F = CRITICAL * np.array([-weight, side]) @ turn, ufl.Identity(2) + ufl.grad(U)
+    form = ufl.inner(F - ufl.inv(F).T, ufl.grad(w)) * ufl.dx(degree=4)
+    problem = evodg.Problem(
+        unknown=U,
+        memory=Memory(kernels.Prony([4.0], [0.2], constant=1.0), form, "inside"),
+        F=ufl.dot(load, w) * ufl.dx,
+        bcs=Dirichlet(space, lambda x: np.isclose(turn[0] @ x[:2], 0)),
+    )
+    tip = np.isclose(space.tabulate_dof_coordinates()[:, :2] @ turn.T, [LENGTH, 0.5]).all(axis=1)
+    (motion,) = evodg.solve(problem, [0, 20, 40, 60], **options).final.x.array.reshape(-1, 2)[tip]
+    return motion @ turn[1] / LENGTH
+
+
+def elastica(weight, side):
+    """The same at rest, for a thin rod: its angle, its curvature and its sideways motion."""
+
+    def slopes(s, y):
+        moment = 7.837 * (1 - s) * (weight * np.sin(y[0]) + side * np.cos(y[0]))
+        return y[1], -moment, np.sin(y[0])
+
+    s = np.linspace(0, 1, 20)
+    guess = [2 * np.sin(np.pi * s / 2), np.pi * np.cos(np.pi * s / 2), s]
+    return solve_bvp(slopes, lambda a, b: [a[0], b[1], a[2]], s, guess, tol=1e-6).y[2, -1]
+
+
+@pytest.mark.parametrize(("side", "angle", "solver"), [(3e-3, 0, "auto"), (2e-2, 0.6, "reduced")])
+def test_a_column_buckles_to_the_side_that_it_is_pushed_to(side, angle, solver, caplog):
+    """Newton's method finds it nearly straight, or bent the other way."""
+    tip = column(2, side, angle, q=0, solver=solver)
+    assert tip == pytest.approx(elastica(2, side), rel=0.02) and not caplog.text
+
+
+@pytest.mark.parametrize("side", [1e-9, 1e-5])
+def test_a_faint_push_is_followed_or_told(side, caplog):
+    tip = column(2, side, angle=0.6, q=0)
+    is_told = "from t = 0 to 20 is too long for an instability" in caplog.text
+    assert is_told != (tip == pytest.approx(elastica(2, side), rel=0.02))
+
+
+@pytest.mark.parametrize(("weight", "side"), [(0.9, 0.01), (-0.2, 0.3)])
+def test_a_stable_column_gets_no_warning(weight, side, caplog):
+    assert column(weight, side, q=0) == pytest.approx(elastica(weight, side), rel=0.05)
+    assert not caplog.text
+
+
+def test_a_sharp_bend_of_the_branch_is_no_fold():
+    """u′ = u − u³ + 1e-5 from zero. Its root takes off within 1e-3 of the step 1."""
+    point = Rod()
+    load = point.switch(0, 0, 1e-5)
+    problem = point.problem(M0=point.mass(), M1=point.cubic(-1, 0, 1), F=load)
+    wanted = brentq(lambda u: u - 5 * (u - u**3 + 1e-5), 0.1, 2)
+    assert evodg.solve(problem, [0, 5], q=0).final.x.array == pytest.approx(wanted, rel=1e-12)
