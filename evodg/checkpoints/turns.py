@@ -56,8 +56,7 @@ class Turns:
             if leader._steps_to_save < (own.later_from(leader.checkpoint) or 0):
                 raise own.apart_from(leader.checkpoint)
         others = {o.checkpoint: o for o in self._others(lambda other: other._begun == math.inf)}
-        led = [other for other in others if own.names(other)]
-        led = [other for other in led if not leaders or own.is_of_turn(other)]
+        led = [o for o in others if own.names(o) and (not leaders or own.is_of_turn(o))]
         ended = [other for other in others if any(map(other.has_ended_before, [own, *led]))]
         led = [other for other in led if other not in ended]
         for other in led:

@@ -43,7 +43,7 @@ def stability(newton: Newton, residual: Residual, root: Iterate, floors: Floats)
     point, at_root, is_reversed = jacobians.point, _projected(newton, residual, mode), False
     newton.linearise(residual, start.values)
     at_start = (_projected(newton, slab, mode) for slab in (residual, residual.shortened(_BRIEF)))
-    is_lost = all([growth(own, at_root) > 0 for own in at_start])
+    is_lost = min(growth(own, at_root) for own in at_start) > 0
     with suppress(SolverError):
         pair = np.array([newton.target(residual, start, 1.0, is_exact=True), root.values])
         pair = layout.free * (pair - residual.before) * weights[layout.fields.component]

@@ -18,7 +18,7 @@ CRITICAL = 7.837 * 2 / 12 / LENGTH**3  # Greenhill's own weight, for E = 2 and a
 
 
 def column(weight, side, angle=0.0, **options):
-    """The sideways motion of the tip of a column, which creeps to a fifth of its first stiffness."""
+    """The sideways motion of the tip of a column that creeps to a fifth of its first stiffness."""
     body = mesh.create_rectangle(MPI.COMM_SELF, [[0, 0], [LENGTH, 1]], [15, 1])
     turn = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
     body.geometry.x[:, :2] = body.geometry.x[:, :2] @ turn
