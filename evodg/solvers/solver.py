@@ -90,7 +90,8 @@ class SlabSolver:
                     self.strategy.reconsider(guess)
                 return self.strategy.follow(attempt, version != self._operator.version)
         except SolverError as error:
-            raise SolverError(self._advice(system, error)) from None
+            kind = Singular if isinstance(error, Singular) else SolverError
+            raise kind(self._advice(system, error)) from None
 
     def renew(self, system: StageSystem) -> None:
         """Build a preconditioner for `system`."""

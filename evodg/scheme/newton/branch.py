@@ -29,10 +29,11 @@ _TRIFLE = 1e-8  # A change by this share of the terms of the equations may be ro
 _CLEAR = 100  # So may one of up to so many times the noise of the forms.
 _SHARES = 8.0 ** -np.arange(1, 13)  # of the slab, among which the branch is taken up.
 _NEAR = 0.6  # Roots that differ by less than this share of the change so far are on one branch.
-_PATIENCE = 2  # of Newton's method, from a root that should be near.
-# A branch that cannot be lengthened by this factor has ended. Where a disturbance of 1e-6 begins to
-# grow, it bends as sharply.
-_FOLD = 1 + 1e-4
+_PATIENCE = 2, 6  # of Newton's method from a root that should be near, and in a sharp bend,
+_SHARP = 1.03  # where the slab lengthens by less than this factor.
+_FOLD = 1.005  # A branch that cannot be lengthened by this factor has ended,
+_KNEE = 1 + 1e-6  # or by this one, with other roots beyond: a disturbance of 1e-7 bends it so much.
+_RETREAT = 1 / 3  # The power of a factor that has failed, which is tried next.
 
 
 def is_doubtful(newton: Newton, residual: Residual, root: Iterate, is_far: bool = False) -> bool:
@@ -56,12 +57,13 @@ def is_doubtful(newton: Newton, residual: Residual, root: Iterate, is_far: bool 
             return True
     if floors is None or residual.is_static:
         return False
-    return any(stability(newton, residual, root, np.maximum(*floors)))
+    return stability(newton, residual, residual.before, root, np.maximum(*floors)).is_doubtful
 
 
 def is_unstable(newton: Newton, residual: Residual, root: Iterate) -> bool:
     """Whether `root` has stayed beside a state that the solution would have left."""
-    return stability(newton, residual, root, np.maximum(*_floors(newton, residual, root))).is_lost
+    floors = np.maximum(*_floors(newton, residual, root))
+    return stability(newton, residual, residual.before, root, floors).is_lost
 
 
 def _floors(newton: Newton, residual: Residual, root: Iterate) -> tuple[Floats, Floats]:
@@ -108,24 +110,30 @@ def follow(newton: Newton, residual: Residual) -> Iterate:
     layout, start = newton.scales.layout, np.tile(residual.before, (len(residual.rhs), 1))
     share, root = _taken_up(newton, residual, start)
     factor, reach, cause = 2.0, np.abs(root.values - start), ""
+    finest = _FOLD
     while share < 1:
         longer = min(factor * share, 1.0)
         slab = residual if longer == 1 else residual.shortened(longer)
         try:
-            trial = newton(slab, root.values, patience=_PATIENCE)
+            trial = newton(slab, root.values, patience=_PATIENCE[int(longer < _SHARP * share)])
             further = np.maximum(reach, np.abs(trial.values - start))
             least, is_near = np.maximum(*_floors(newton, slab, trial)), True
             for shares in _parts(newton, slab, trial):
                 moves = layout.sizes(shares * (trial.values - root.values))
                 near = _NEAR * layout.sizes(shares * further)
                 is_near &= not (moves > np.maximum(least, near)).any()
-            if is_near or not is_doubtful(newton, slab, trial):
+            # Without any disturbance a branch goes straight through the point where it divides.
+            is_last = is_near and (longer / share) ** _RETREAT < _KNEE
+            if (is_near or not is_doubtful(newton, slab, trial)) and (
+                is_last or not stability(newton, slab, root.values, trial, least).is_doubtful
+            ):
                 share, root, reach, factor = longer, trial, further, min(factor**1.5, 8.0)
                 continue
+            finest = _KNEE
         except SolverError as error:
             cause = f", beyond which {error}" if isinstance(error, Diverged) else cause
-        factor = (longer / share) ** (1 / 3)
-        if factor < _FOLD:
+        factor = (longer / share) ** _RETREAT
+        if factor < finest:
             raise Diverged(f"its equations lose their solution after {share:.0%} of it{cause}")
     return root
 
@@ -135,7 +143,7 @@ def _taken_up(newton: Newton, residual: Residual, start: Floats) -> tuple[float,
     for share in _SHARES[:-1]:
         slab = residual.shortened(share)
         with suppress(SolverError):
-            if not is_doubtful(newton, slab, root := newton(slab, start, patience=_PATIENCE)):
+            if not is_doubtful(newton, slab, root := newton(slab, start, patience=_PATIENCE[0])):
                 return share, root
     return _SHARES[-1], newton(residual.shortened(_SHARES[-1]), start, is_damped=True, is_last=True)
 

@@ -213,5 +213,5 @@ def _advice(interval: Interval, error: Diverged) -> str:
         f"{interval.end:.14g}: {error}. Take shorter steps, or Adaptive(T, tol). If these fail at "
         "the same time, the solution blows up there, or leaves the values for which the forms are "
         "defined: guard a root or a logarithm, as in ufl.max_value(U, 0) ** 1.5, and start each "
-        "field from an initial value that they allow."
+        "field from an initial value that they allow. A body that buckles needs an imperfection."
     )

@@ -21,11 +21,12 @@ from evodg.scheme.newton.acceptance import ROUNDING, Scales
 from evodg.scheme.newton.residual import Iterate, Jacobians, Residual
 from evodg.solvers.choice.plans import SMALL
 from evodg.solvers.solver import SlabSolver
-from evodg.solvers.system import StageSystem
+from evodg.solvers.system import Singular, StageSystem
 
 _ITERATIONS = 300  # Four are usual. A sharp front takes one for each cell that it crosses.
 _FORCING = 1e-4, 3e-2  # A step's equations are solved to about the share that it can gain,
 MOST_SLACK = 1e10  # and to five digits of their terms at least.
+_SLACK = 1e4  # An estimate needs eleven of them, since a slender body has few to spare.
 # New Jacobians, with the iterations that follow, cost about so many iterations. In a small problem
 # they bring new factors too.
 _RENEWAL, _RENEWAL_IF_SMALL = 2, 5
@@ -119,9 +120,14 @@ class Newton:
             gain = (rate * lengths[-1] if is_current else rate) if count else self.gain
             self.gain = rate if count == 1 else self.gain
             forcing = 0.0 if is_hard or is_noisy else float(np.clip(gain, *_FORCING))
-            share, following = self._step(
-                residual, iterate, error, forcing, is_damped and is_placed
-            )
+            try:
+                share, following = self._step(
+                    residual, iterate, error, forcing, is_damped and is_placed
+                )
+            except Singular:
+                if count:  # The problem itself is not to blame.
+                    raise Diverged("it leads to values at which the Jacobian is singular") from None
+                raise
             shares.append(share)
             if not is_last and _is_pinned(shares, _PINNED[is_damped]):
                 raise _stuck(error)
@@ -158,6 +164,12 @@ class Newton:
         system, free = self.jacobians.system(residual.terms, residual.linear), self._layout.free
         with residual.stopwatch("solve"):
             return free * self._solver.correction(system, free * rest)
+
+    def response(self, residual: Residual, load: Floats) -> Floats:
+        """What the Jacobians in use make of it, with the boundary values held."""
+        system = self.jacobians.system(residual.terms, residual.linear)
+        with residual.stopwatch("solve"), self.noting_factors():
+            return self._solver.solve(system, load, 0 * load, is_solution=False, slack=_SLACK)
 
     def forget(self) -> None:
         """Another iteration takes a slab, and leaves the Jacobians anywhere."""

@@ -83,7 +83,10 @@ class Residual:
         return ROUNDING * total  # Several roundings, since true ones have a bias too.
 
     def shortened(self, share: float) -> "Residual":
-        """The slab as if it lasted this share of its time, but with the same data and past."""
+        """The slab as if it lasted this share of its time, but with the same loads and past.
+
+        Its boundary values have gone that share of their way.
+        """
         assembly, terms, rhs = self.assembly, dict(self.terms), self.rhs.copy()
         for name, term in self.terms.items():
             if term.order:
@@ -91,7 +94,8 @@ class Residual:
                 terms[name] = term._replace(coupling=term.coupling / share**term.order)
                 rhs += np.outer((terms[name].coupling - term.coupling).sum(axis=1), held)
         linear = replace(self.linear, couplings=tuple(terms[n].coupling for n in assembly.linear))
-        return replace(self, terms=terms, linear=linear, rhs=rhs)
+        boundary = self.before + share * (self.boundary - self.before)
+        return replace(self, terms=terms, linear=linear, rhs=rhs, boundary=boundary)
 
 
 class Point(NamedTuple):

@@ -4,6 +4,7 @@ The change then holds the stable response too, whose stiffness hides the growth.
 against the equations as they are linearised at U(a−).
 """
 
+import math
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -20,6 +21,9 @@ from evodg.solvers.preconditioners.scaling import reciprocal
 
 _MILD = 0.25  # A Jacobian turns singular only by a change of its own size, in some mode.
 _POWERS = 3  # So many steps of the power method find a mode that has 1e-9 of the load.
+_KRYLOV = 3, 12  # The least and the most steps of Arnoldi's method.
+_SURE = 3  # An eigenvalue so many times its residual away from zero has a known sign.
+_CONVERGED = 0.9  # A negative one is refined until this share of it is beyond doubt.
 _PROBE = 1e-3  # The share of the slab's change over which a slope is taken.
 _FAINT = 1e-7  # A smaller share of a change, or of a mode, may be rounding.
 _OPPOSED = -0.5  # The cosine below which two changes of a component go opposite ways.
@@ -28,66 +32,127 @@ _INFINITE = 1e12  # A larger rate belongs to a field without a time derivative.
 
 
 class Stability(NamedTuple):
-    is_reversed: bool = False  # Some component ends on the other side than it set out for.
-    is_lost: bool = False  # A mode that was stable at U(a−) is unstable at the root.
+    # The root or Newton's first step has passed a singular Jacobian, or they go opposite ways.
+    is_doubtful: bool = False
+    is_lost: bool = False  # A mode has turned unstable on the way to the root.
 
 
-def stability(newton: Newton, residual: Residual, root: Iterate, floors: Floats) -> Stability:
-    """Changes below `floors` do not count. The Jacobians must be near `root`. Collective."""
-    layout, jacobians = newton.scales.layout, newton.jacobians
-    start = residual(np.tile(residual.before, (len(root.values), 1)))
-    changes = layout.sizes(root.values - residual.before)
-    weights = reciprocal(changes) * (changes > floors)
-    if start is None or (mode := _changed_mode(newton, residual, start, root, weights)) is None:
+def stability(
+    newton: Newton, residual: Residual, origin: Floats, root: Iterate, floors: Floats
+) -> Stability:
+    """On the way from `origin`. Changes below `floors` do not count. Collective.
+
+    The Jacobians in use must be near `root`.
+    """
+    changes = newton.scales.layout.sizes(root.values - origin)
+    if (start := residual(np.broadcast_to(origin, root.values.shape).copy())) is None:
         return Stability()
-    point, at_root, is_reversed = jacobians.point, _projected(newton, residual, mode), False
+    way = _Way(newton, residual, start, reciprocal(changes) * (changes > floors))
+    if (mode := way.changed_mode(root)) is None:
+        return Stability()
+    point, turned, is_doubtful = newton.jacobians.point, None, False
     newton.linearise(residual, start.values)
-    at_start = (_projected(newton, slab, mode) for slab in (residual, residual.shortened(_BRIEF)))
-    is_lost = min(growth(own, at_root) for own in at_start) > 0
     with suppress(SolverError):
-        pair = np.array([newton.target(residual, start, 1.0, is_exact=True), root.values])
-        pair = layout.free * (pair - residual.before) * weights[layout.fields.component]
-        gram = reduced(layout.comm, np.einsum("isn,jsn->ijn", pair, pair) @ layout.components.T)
-        is_reversed = (gram[0, 1] < _OPPOSED * np.sqrt(gram[0, 0] * gram[1, 1]) - _FAINT).any()
-    jacobians.renew(*point)
+        heading = newton.target(residual, start, 1.0, is_exact=True)
+        turned = way.turned_mode(root, mode)
+        is_doubtful = turned is not None or way.is_opposed(heading, root.values)
+        is_apart = way.length(heading - root.values) > _MILD
+        if is_apart and not is_doubtful and (first := residual(heading)):
+            is_doubtful = way.turned_mode(first, mode) is not None
+    brief = None if turned is None else way.projected(residual.shortened(_BRIEF), turned)
+    newton.jacobians.renew(*point)
     newton.linearise(residual, None)
-    return Stability(*map(bool, from_root(layout.comm, np.array([is_reversed, is_lost]))))
+    if brief is None or turned is None:
+        return Stability(is_doubtful)
+    # An eigenvalue may be spurious. A stiff part of its mode can hide growth, but feign none.
+    rate = growth(brief, way.projected(residual, turned))
+    return Stability(True, bool(from_root(newton.scales.layout.comm, rate > 0)))
 
 
-def _changed_mode(
-    newton: Newton, residual: Residual, start: Iterate, root: Iterate, weights: Floats
-) -> Floats | None:
-    """That in which the Jacobian has changed most, if by much."""
-    layout, system = newton.scales.layout, newton.jacobians.system(residual.terms, residual.linear)
+class _Way:
+    """Changes from `start`, whose components count by their `weights`. Collective throughout."""
 
-    def missed(end: Iterate) -> Floats:
-        """What the Jacobians make of the way from `start` to `end`, less that way."""
-        slope = product(system, end.values - start.values, layout.multiply)
-        return newton.correction(residual, start.residual - end.residual - slope)
+    def __init__(self, newton: Newton, residual: Residual, start: Iterate, weights: Floats) -> None:
+        self._newton, self._residual, self._start = newton, residual, start
+        self._layout, self._weights = newton.scales.layout, weights
+        self._squares = (self._layout.free * weights[self._layout.fields.component]) ** 2
 
-    def length(values: Floats) -> float:
-        return float((weights * layout.sizes(values)).max())
+    def length(self, values: Floats) -> float:
+        return float((self._weights * self._layout.sizes(values)).max())
 
-    mode = missed(root)
-    lengths = [length(mode)]
-    for _ in range(_POWERS):
-        if not _FAINT < lengths[-1] < np.inf:
-            return None
-        if (probe := residual(start.values + _PROBE / lengths[-1] * mode)) is None:
-            return None
-        lengths.append(length(mode := missed(probe) / _PROBE))
-    if not _MILD < max(lengths) < np.inf:
+    def changed_mode(self, root: Iterate) -> Floats | None:
+        """One in which the Jacobians in use are far from those at the start, if there is any."""
+        newton, residual, start = self._newton, self._residual, self._start
+        system = newton.jacobians.system(residual.terms, residual.linear)
+
+        def missed(change: Floats, load: Floats) -> Floats:
+            slope = product(system, change, self._layout.multiply)
+            return newton.correction(residual, load - slope)
+
+        mode = missed(root.values - start.values, start.residual - root.residual)
+        lengths = [self.length(mode)]
+        for _ in range(_POWERS):
+            if not _FAINT < lengths[-1] < np.inf:
+                return None
+            unit = mode / lengths[-1]
+            if (load := self._slope(start, unit)) is None:
+                return None
+            lengths.append(self.length(mode := missed(unit, load)))
+        return mode if _MILD < max(lengths) < np.inf and lengths[-1] else None
+
+    def is_opposed(self, *ends: Floats) -> bool:
+        pair = np.array(ends) - self._start.values
+        products = np.einsum("isn,jsn,n->ijn", pair, pair, self._squares)
+        gram = reduced(self._layout.comm, products @ self._layout.components.T)
+        is_opposed = gram[0, 1] < _OPPOSED * np.sqrt(gram[0, 0] * gram[1, 1]) - _FAINT
+        return bool(from_root(self._layout.comm, is_opposed.any()))
+
+    def turned_mode(self, end: Iterate, mode: Floats) -> Floats | None:
+        """One for which J(start)⁻¹ J(end) is negative, by Arnoldi's method from `mode`.
+
+        The Jacobians in use must be those at the start.
+        """
+        comm, basis = self._layout.comm, [mode / self._norm(mode)]
+        hessenberg = np.zeros((_KRYLOV[1] + 1, _KRYLOV[1]))
+        for count, column in enumerate(hessenberg.T, 1):
+            if (load := self._slope(end, basis[-1])) is None:
+                return None
+            vector = self._newton.response(self._residual, load)
+            for row, known in enumerate(basis):
+                column[row] = reduced(comm, np.vdot(self._squares * known, vector))
+                vector = vector - column[row] * known
+            column[count] = rest = self._norm(vector)
+            if not np.isfinite(column).all():
+                return None
+            values, vectors = linalg.eig(hessenberg[:count, :count])
+            least = values.real.argmin()
+            margin = abs(values[least].real) - _SURE * rest * abs(vectors[-1, least])
+            value, margin, rest = from_root(comm, np.array([values[least].real, margin, rest]))
+            is_last = rest <= _PROBE or count == _KRYLOV[1]
+            if value < 0 < margin and (is_last or margin > -_CONVERGED * value):
+                return np.tensordot(from_root(comm, vectors[:, least].real), basis, 1)
+            if is_last or (min(value, margin) > 0 and count >= _KRYLOV[0]):
+                break
+            basis.append(vector / rest)
         return None
-    shares = weights * layout.sizes(mode)
-    return mode * (shares > _FAINT * shares.max())[layout.fields.component]
 
+    def projected(self, slab: Residual, mode: Floats) -> Floats:
+        """That slab's system, with the Jacobians in use, between the components of `mode`."""
+        layout, shares = self._layout, self._weights * self._layout.sizes(mode)
+        mode = mode * (shares > _FAINT * shares.max())[layout.fields.component]
+        system = self._newton.jacobians.system(slab.terms, slab.linear)
+        loads = [product(system, own * mode, layout.multiply) for own in layout.components]
+        tests = slab.interval.rule.weights[:, None] * mode
+        return reduced(layout.comm, layout.components @ (tests * loads).sum(axis=1).T)
 
-def _projected(newton: Newton, slab: Residual, mode: Floats) -> Floats:
-    """The slab's Jacobian between the components of `mode`."""
-    layout, system = newton.scales.layout, newton.jacobians.system(slab.terms, slab.linear)
-    tests = slab.interval.rule.weights[:, None] * mode
-    columns = [tests * product(system, own * mode, layout.multiply) for own in layout.components]
-    return reduced(layout.comm, layout.components @ np.sum(columns, axis=1).T)
+    def _slope(self, at: Iterate, direction: Floats) -> Floats | None:
+        """The Jacobian there times `direction`, unless the forms are not finite beside it."""
+        share = _PROBE / self.length(direction)
+        moved = self._residual(at.values + share * direction)
+        return (at.residual - moved.residual) / share if moved else None
+
+    def _norm(self, values: Floats) -> float:
+        return math.sqrt(reduced(self._layout.comm, np.vdot(self._squares * values, values)))
 
 
 def growth(holds: Floats, drives: Floats) -> float:

@@ -147,6 +147,14 @@ def test_no_root_is_an_error():
         final(problem, [0, 1, 2])
 
 
+def test_a_jacobian_that_turns_singular_on_the_way_is_not_blamed_on_the_problem():
+    """u′ = 2 under a mass that saturates at 1."""
+    U, w = two_cells()
+    problem = evodg.Problem(unknown=U, M0=ufl.min_value(U, 1) * w * dx, F=2 * w * dx)
+    with pytest.raises(SolverError, match="shorter steps.*blows up"):
+        final(problem, [0, 1], q=0)
+
+
 @pytest.mark.parametrize("power", [3, 4])
 @pytest.mark.parametrize("load", [1e-15, 1e15])
 def test_a_jacobian_that_is_singular_at_the_start(power, load):

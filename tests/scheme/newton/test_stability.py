@@ -17,8 +17,11 @@ LENGTH = 15
 CRITICAL = 7.837 * 2 / 12 / LENGTH**3  # Greenhill's own weight, for E = 2 and a thickness of 1.
 
 
-def column(weight, side, angle=0.0, **options):
-    """The sideways motion of the tip of a column that creeps to a fifth of its first stiffness."""
+def column(weight, side, angle=0.0, push=0.0, times=(0, 20, 40, 60), **options):
+    """The sideways motion of the tip of a column that creeps to a fifth of its first stiffness.
+
+    With a `push` its far end is clamped too and shortens it by that share, and its middle counts.
+    """
     body = mesh.create_rectangle(MPI.COMM_SELF, [[0, 0], [LENGTH, 1]], [15, 1])
     turn = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
     body.geometry.x[:, :2] = body.geometry.x[:, :2] @ turn
@@ -26,14 +29,21 @@ def column(weight, side, angle=0.0, **options):
     U, w, load = fem.Function(space), ufl.TestFunction(space), fem.Constant(body, np.zeros(2))
     load.value, F = CRITICAL * np.array([-weight, side]) @ turn, ufl.Identity(2) + ufl.grad(U)
     form = ufl.inner(F - ufl.inv(F).T, ufl.grad(w)) * ufl.dx(degree=4)
+    t, way = fem.Constant(body, 0.0), fem.Constant(body, -push * LENGTH * turn[0] / times[-1])
+    ends = [
+        Dirichlet(space, lambda x: np.isclose(turn[0] @ x[:2], 0)),
+        Dirichlet(space, lambda x: np.isclose(turn[0] @ x[:2], LENGTH), t * way),
+    ]
     problem = evodg.Problem(
         unknown=U,
+        time=t if push else None,
         memory=Memory(kernels.Prony([4.0], [0.2], constant=1.0), form, "inside"),
         F=ufl.dot(load, w) * ufl.dx,
-        bcs=Dirichlet(space, lambda x: np.isclose(turn[0] @ x[:2], 0)),
+        bcs=ends if push else ends[0],
     )
-    tip = np.isclose(space.tabulate_dof_coordinates()[:, :2] @ turn.T, [LENGTH, 0.5]).all(axis=1)
-    (motion,) = evodg.solve(problem, [0, 20, 40, 60], **options).final.x.array.reshape(-1, 2)[tip]
+    place = LENGTH / 2 if push else LENGTH, 0.5
+    tip = np.isclose(space.tabulate_dof_coordinates()[:, :2] @ turn.T, place).all(axis=1)
+    (motion,) = evodg.solve(problem, times, **options).final.x.array.reshape(-1, 2)[tip]
     return motion @ turn[1] / LENGTH
 
 
@@ -56,8 +66,16 @@ def test_a_column_buckles_to_the_side_that_it_is_pushed_to(side, angle, solver, 
     assert tip == pytest.approx(elastica(2, side), rel=0.02) and not caplog.text
 
 
+@pytest.mark.parametrize(("q", "steps", "angle"), [(0, 1, 0), (1, 4, 0.6)])
+def test_a_strip_that_is_pushed_in_bows_with_its_load(q, steps, angle, caplog):
+    """At three times Euler's strain, two modes are unstable, and a third nearly so."""
+    strain = np.pi**2 / 3 / LENGTH**2
+    bow = column(0, 0.1, angle, 3 * strain, np.linspace(0, 60, steps + 1), q=q)
+    assert bow == pytest.approx(2 / np.pi * np.sqrt(2 * strain), rel=0.05) and not caplog.text
+
+
 @pytest.mark.parametrize("side", [1e-9, 1e-5])
-def test_a_faint_push_is_followed_or_told(side, caplog):
+def test_a_faint_load_is_followed_or_told(side, caplog):
     tip = column(2, side, angle=0.6, q=0)
     is_told = "from t = 0 to 20 is too long for an instability" in caplog.text
     assert is_told != (tip == pytest.approx(elastica(2, side), rel=0.02))
