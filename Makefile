@@ -16,9 +16,11 @@ demo: $(VENV)/.demo
 paper: $(VENV)/.demo
 	$(PY) -m evodg paper
 
-# A file stays with one worker, so that its forms and fixtures are made once.
+# A file stays with one worker, so that its forms and fixtures are made once. Tests start Python
+# very often, also where it may not keep byte code by itself.
 WORKERS ?= 2
 test: $(VENV)/.dev
+	@$(PY) -m compileall -q evodg
 	$(PY) -m pytest -n $(WORKERS) --dist loadfile $(ARGS)
 
 # Random problems against independent solves. KINDS=soak COUNT=1 FIRST=17 runs one seed again.

@@ -33,6 +33,7 @@ _PATIENCE = 2, 6  # of Newton's method from a root that should be near, and in a
 _SHARP = 1.03  # where the slab lengthens by less than this factor.
 _FOLD = 1.005  # A branch that cannot be lengthened by this factor has ended,
 _KNEE = 1 + 1e-6  # or by this one, with other roots beyond: a disturbance of 1e-7 bends it so much.
+_TRIALS = 1000  # A sharp bend takes about a hundred.
 _RETREAT = 1 / 3  # The power of a factor that has failed, which is tried next.
 
 
@@ -111,7 +112,9 @@ def follow(newton: Newton, residual: Residual) -> Iterate:
     share, root = _taken_up(newton, residual, start)
     factor, reach, cause = 2.0, np.abs(root.values - start), ""
     finest = _FOLD
-    while share < 1:
+    for _ in range(_TRIALS):
+        if share == 1:
+            return root
         longer = min(factor * share, 1.0)
         slab = residual if longer == 1 else residual.shortened(longer)
         try:
@@ -134,8 +137,8 @@ def follow(newton: Newton, residual: Residual) -> Iterate:
             cause = f", beyond which {error}" if isinstance(error, Diverged) else cause
         factor = (longer / share) ** _RETREAT
         if factor < finest:
-            raise Diverged(f"its equations lose their solution after {share:.0%} of it{cause}")
-    return root
+            break
+    raise Diverged(f"its equations lose their solution after {share:.0%} of it{cause}")
 
 
 def _taken_up(newton: Newton, residual: Residual, start: Floats) -> tuple[float, Iterate]:

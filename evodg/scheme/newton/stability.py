@@ -75,7 +75,7 @@ class _Way:
     def __init__(self, newton: Newton, residual: Residual, start: Iterate, weights: Floats) -> None:
         self._newton, self._residual, self._start = newton, residual, start
         self._layout, self._weights = newton.scales.layout, weights
-        self._squares = (self._layout.free * weights[self._layout.fields.component]) ** 2
+        self._scales = self._layout.free * weights[self._layout.fields.component]
 
     def length(self, values: Floats) -> float:
         return float((self._weights * self._layout.sizes(values)).max())
@@ -101,8 +101,8 @@ class _Way:
         return mode if _MILD < max(lengths) < np.inf and lengths[-1] else None
 
     def is_opposed(self, *ends: Floats) -> bool:
-        pair = np.array(ends) - self._start.values
-        products = np.einsum("isn,jsn,n->ijn", pair, pair, self._squares)
+        pair = self._scales * (np.array(ends) - self._start.values)
+        products = np.einsum("isn,jsn->ijn", pair, pair)
         gram = reduced(self._layout.comm, products @ self._layout.components.T)
         is_opposed = gram[0, 1] < _OPPOSED * np.sqrt(gram[0, 0] * gram[1, 1]) - _FAINT
         return bool(from_root(self._layout.comm, is_opposed.any()))
@@ -112,16 +112,16 @@ class _Way:
 
         The Jacobians in use must be those at the start.
         """
-        comm, basis = self._layout.comm, [mode / self._norm(mode)]
+        comm, basis = self._layout.comm, [mode / math.sqrt(self._inner(mode, mode))]
         hessenberg = np.zeros((_KRYLOV[1] + 1, _KRYLOV[1]))
         for count, column in enumerate(hessenberg.T, 1):
             if (load := self._slope(end, basis[-1])) is None:
                 return None
             vector = self._newton.response(self._residual, load)
             for row, known in enumerate(basis):
-                column[row] = reduced(comm, np.vdot(self._squares * known, vector))
+                column[row] = self._inner(known, vector)
                 vector = vector - column[row] * known
-            column[count] = rest = self._norm(vector)
+            column[count] = rest = math.sqrt(self._inner(vector, vector))
             if not np.isfinite(column).all():
                 return None
             values, vectors = linalg.eig(hessenberg[:count, :count])
@@ -151,8 +151,8 @@ class _Way:
         moved = self._residual(at.values + share * direction)
         return (at.residual - moved.residual) / share if moved else None
 
-    def _norm(self, values: Floats) -> float:
-        return math.sqrt(reduced(self._layout.comm, np.vdot(self._squares * values, values)))
+    def _inner(self, one: Floats, other: Floats) -> float:
+        return float(reduced(self._layout.comm, np.vdot(self._scales * one, self._scales * other)))
 
 
 def growth(holds: Floats, drives: Floats) -> float:
