@@ -1,4 +1,4 @@
-"""Every demo runs at its small size on 2 ranks, and leaves a picture and readable output."""
+"""Every demo runs at its small size, and leaves a picture and readable output."""
 
 import numpy as np
 import pytest
@@ -6,20 +6,36 @@ from launch import ROOT, mpirun
 from outputs import grids
 from PIL import Image
 
+RUNS = [
+    pytest.param((demo, ranks), id=f"{demo.stem}-{ranks}", marks=[pytest.mark.soak] * (ranks > 1))
+    for demo in sorted(ROOT.glob("demos/*.py"))
+    for ranks in (1, 2)
+]
 
-@pytest.mark.parametrize("demo", sorted(ROOT.glob("demos/*.py")), ids=lambda demo: demo.stem)
-def test_demo(demo, tmp_path):
+
+@pytest.fixture(scope="module", params=RUNS)
+def results(request, tmp_path_factory):
+    demo, ranks = request.param
     if "import gmsh" in demo.read_text(encoding="utf-8"):
         pytest.importorskip("gmsh", exc_type=(ImportError, OSError))
-    results = tmp_path / "new folder"
-    mpirun(2, demo, "--small", "--output", results, cwd=tmp_path)
-    assert list(tmp_path.iterdir()) == [results]
+    folder = tmp_path_factory.mktemp(demo.stem) / "new folder"
+    mpirun(ranks, demo, "--small", "--output", folder, cwd=folder.parent)
+    return folder
 
-    pictures, outputs = list(results.glob("*.png")), list(results.glob("*.xdmf"))
-    assert pictures and outputs
+
+def test_it_writes_only_where_it_is_told_to(results):
+    assert list(results.parent.iterdir()) == [results]
+
+
+def test_its_pictures_show_something(results):
+    assert (pictures := list(results.glob("*.png")))
     for picture in pictures:
         with Image.open(picture) as image:
             assert len(set(image.convert("L").tobytes())) > 20
+
+
+def test_its_output_can_be_read(results):
+    assert (outputs := list(results.glob("*.xdmf")))
     for output in outputs:
         (first, _), *_, (last, grid) = grids(output)
         fields = grid.point_data.values()
