@@ -33,7 +33,7 @@ _PATIENCE = 2, 6  # of Newton's method from a root that should be near, and in a
 _SHARP = 1.03  # where the slab lengthens by less than this factor.
 _FOLD = 1.005  # A branch that cannot be lengthened by this factor has ended,
 _KNEE = 1 + 1e-6  # or by this one, with other roots beyond: a disturbance of 1e-7 bends it so much.
-_TRIALS = 1000  # A sharp bend takes about a hundred.
+_TRIALS = 1000  # So that even a branch of endless bends is given up.
 _RETREAT = 1 / 3  # The power of a factor that has failed, which is tried next.
 
 

@@ -21,6 +21,11 @@ from evodg.solvers.preconditioners.scaling import reciprocal
 
 _MILD = 0.25  # A Jacobian turns singular only by a change of its own size, in some mode.
 _POWERS = 3  # So many steps of the power method find a mode that has 1e-9 of the load.
+_STIFFENED = (
+    0.1,
+    1 + _MILD,
+)  # A stiffness that was within these shares of the root's has not turned.
+_DAVIDSON = 4  # So many steps look for another mode behind those that have stiffened.
 _KRYLOV = 3, 12  # The least and the most steps of Arnoldi's method.
 _SURE = 3  # An eigenvalue so many times its residual away from zero has a known sign.
 _CONVERGED = 0.9  # A negative one is refined until this share of it is beyond doubt.
@@ -81,13 +86,11 @@ class _Way:
         return float((self._weights * self._layout.sizes(values)).max())
 
     def changed_mode(self, root: Iterate) -> Floats | None:
-        """One in which the Jacobians in use are far from those at the start, if there is any."""
+        """One in which the Jacobians in use may have turned since the start, if there is any."""
         newton, residual, start = self._newton, self._residual, self._start
-        system = newton.jacobians.system(residual.terms, residual.linear)
 
         def missed(change: Floats, load: Floats) -> Floats:
-            slope = product(system, change, self._layout.multiply)
-            return newton.correction(residual, load - slope)
+            return newton.correction(residual, load - self._product(residual, change))
 
         mode = missed(root.values - start.values, start.residual - root.residual)
         lengths = [self.length(mode)]
@@ -98,7 +101,9 @@ class _Way:
             if (load := self._slope(start, unit)) is None:
                 return None
             lengths.append(self.length(mode := missed(unit, load)))
-        return mode if _MILD < max(lengths) < np.inf and lengths[-1] else None
+        if not (_MILD < max(lengths) < np.inf and lengths[-1]):
+            return None
+        return None if max(lengths) < 1 - _STIFFENED[0] and self._has_stiffened(mode) else mode
 
     def is_opposed(self, *ends: Floats) -> bool:
         pair = self._scales * (np.array(ends) - self._start.values)
@@ -114,20 +119,19 @@ class _Way:
         """
         comm, basis = self._layout.comm, [mode / math.sqrt(self._inner(mode, mode))]
         hessenberg = np.zeros((_KRYLOV[1] + 1, _KRYLOV[1]))
-        for count, column in enumerate(hessenberg.T, 1):
+        for count in range(1, _KRYLOV[1] + 1):
             if (load := self._slope(end, basis[-1])) is None:
                 return None
-            vector = self._newton.response(self._residual, load)
-            for row, known in enumerate(basis):
-                column[row] = self._inner(known, vector)
-                vector = vector - column[row] * known
-            column[count] = rest = math.sqrt(self._inner(vector, vector))
+            vector, column = self._orthogonalised(
+                self._newton.response(self._residual, load), basis
+            )
             if not np.isfinite(column).all():
                 return None
+            hessenberg[: count + 1, count - 1], rest = column, column[-1]
             values, vectors = linalg.eig(hessenberg[:count, :count])
             least = values.real.argmin()
             margin = abs(values[least].real) - _SURE * rest * abs(vectors[-1, least])
-            value, margin, rest = from_root(comm, np.array([values[least].real, margin, rest]))
+            value, margin = from_root(comm, np.array([values[least].real, margin]))
             is_last = rest <= _PROBE or count == _KRYLOV[1]
             if value < 0 < margin and (is_last or margin > -_CONVERGED * value):
                 return np.tensordot(from_root(comm, vectors[:, least].real), basis, 1)
@@ -140,10 +144,44 @@ class _Way:
         """That slab's system, with the Jacobians in use, between the components of `mode`."""
         layout, shares = self._layout, self._weights * self._layout.sizes(mode)
         mode = mode * (shares > _FAINT * shares.max())[layout.fields.component]
-        system = self._newton.jacobians.system(slab.terms, slab.linear)
-        loads = [product(system, own * mode, layout.multiply) for own in layout.components]
+        loads = [self._product(slab, own * mode) for own in layout.components]
         tests = slab.interval.rule.weights[:, None] * mode
         return reduced(layout.comm, layout.components @ (tests * loads).sum(axis=1).T)
+
+    def _has_stiffened(self, mode: Floats) -> bool:
+        """Whether that is all, by Davidson's method from `mode`. It needs no solve.
+
+        The preconditioner acts on both Jacobians, so that its own error drops out of their ratio.
+        """
+        comm, residual, images = self._layout.comm, self._residual, []
+        basis = [mode / math.sqrt(self._inner(mode, mode))]
+        while (load := self._slope(self._start, basis[-1])) is not None:
+            loads = load, self._product(residual, basis[-1])
+            images.append([self._newton.correction(residual, each) for each in loads])
+            vector, column = self._orthogonalised(np.subtract(*images[-1]), basis)
+            if len(basis) == _DAVIDSON or not column[-1] > _PROBE:
+                break
+            basis.append(vector / column[-1])
+        pencil = np.array([[[self._inner(b, i) for i in pair] for pair in images] for b in basis])
+        if load is None or not np.isfinite(pencil).all():
+            return False
+        ratios = linalg.eigvals(*np.moveaxis(pencil, -1, 0))
+        is_within = np.abs(ratios - np.mean(_STIFFENED)) < np.ptp(_STIFFENED) / 2
+        return bool(from_root(comm, is_within.all()))
+
+    def _orthogonalised(self, vector: Floats, basis: list[Floats]) -> tuple[Floats, Floats]:
+        """What is left of it beside `basis`, and its coefficients, the last for that rest."""
+        column = []
+        for known in basis:
+            column.append(self._inner(known, vector))
+            vector = vector - column[-1] * known
+        column.append(math.sqrt(self._inner(vector, vector)))
+        return vector, from_root(self._layout.comm, np.array(column))
+
+    def _product(self, slab: Residual, direction: Floats) -> Floats:
+        """That slab's system, with the Jacobians in use, times `direction`."""
+        system = self._newton.jacobians.system(slab.terms, slab.linear)
+        return product(system, direction, self._layout.multiply)
 
     def _slope(self, at: Iterate, direction: Floats) -> Floats | None:
         """The Jacobian there times `direction`, unless the forms are not finite beside it."""

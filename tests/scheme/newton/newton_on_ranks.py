@@ -5,6 +5,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from nonlinear_problems import PLACES, Rod
+from test_stability import column, elastica
 from ufl import ds
 
 import evodg
@@ -26,6 +27,10 @@ worst = max(abs(final(shared, place) / final(alone, place) - 1).max() for place 
 assert worst < 1e-12
 simplified = final(shared, "M1", solver="reduced")
 assert simplified == pytest.approx(final(alone, "M1"), rel=1e-9)
+
+# One long step over buckling, in micrometres.
+tip = column(2, 2e-2, 0.6, times=(0, 60), comm=comm, unit=1e-6, q=0)
+assert tip == pytest.approx(elastica(2, 2e-2), rel=0.02)
 
 # u = 1/4 + 100 x − t, so the left end, which one rank owns, has no root after t = 1/4.
 drained = shared.problem(

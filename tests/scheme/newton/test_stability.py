@@ -12,39 +12,42 @@ from scipy.optimize import brentq
 
 import evodg
 from evodg import Dirichlet, Memory, kernels
+from evodg.scheme.newton import stability
 
 LENGTH = 15
 CRITICAL = 7.837 * 2 / 12 / LENGTH**3  # Greenhill's own weight, for E = 2 and a thickness of 1.
 
 
-def column(weight, side, angle=0.0, push=0.0, times=(0, 20, 40, 60), **options):
+def column(weight, side, angle=0.0, push=0.0, times=(0, 20, 40, 60), comm=None, unit=1, **options):
     """The sideways motion of the tip of a column that creeps to a fifth of its first stiffness.
 
     With a `push` its far end is clamped too and shortens it by that share, and its middle counts.
+    Its thickness is `unit`, and its modulus one over that.
     """
-    body = mesh.create_rectangle(MPI.COMM_SELF, [[0, 0], [LENGTH, 1]], [15, 1])
+    body = mesh.create_rectangle(comm or MPI.COMM_SELF, [[0, 0], [LENGTH, 1]], [15, 1])
     turn = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
-    body.geometry.x[:, :2] = body.geometry.x[:, :2] @ turn
+    body.geometry.x[:, :2] = unit * body.geometry.x[:, :2] @ turn
     space = fem.functionspace(body, ("P", 2, (2,)))
     U, w, load = fem.Function(space), ufl.TestFunction(space), fem.Constant(body, np.zeros(2))
-    load.value, F = CRITICAL * np.array([-weight, side]) @ turn, ufl.Identity(2) + ufl.grad(U)
+    load.value = CRITICAL / unit**2 * np.array([-weight, side]) @ turn
+    F, length = ufl.Identity(2) + ufl.grad(U), LENGTH * unit
     form = ufl.inner(F - ufl.inv(F).T, ufl.grad(w)) * ufl.dx(degree=4)
-    t, way = fem.Constant(body, 0.0), fem.Constant(body, -push * LENGTH * turn[0] / times[-1])
+    t, way = fem.Constant(body, 0.0), fem.Constant(body, -push * length * turn[0] / times[-1])
     ends = [
-        Dirichlet(space, lambda x: np.isclose(turn[0] @ x[:2], 0)),
-        Dirichlet(space, lambda x: np.isclose(turn[0] @ x[:2], LENGTH), t * way),
+        Dirichlet(space, lambda x: np.isclose(turn[0] @ x[:2] / unit, 0)),
+        Dirichlet(space, lambda x: np.isclose(turn[0] @ x[:2] / unit, LENGTH), t * way),
     ]
     problem = evodg.Problem(
         unknown=U,
         time=t if push else None,
-        memory=Memory(kernels.Prony([4.0], [0.2], constant=1.0), form, "inside"),
+        memory=Memory(kernels.Prony([4 / unit], [0.2], constant=1 / unit), form, "inside"),
         F=ufl.dot(load, w) * ufl.dx,
         bcs=ends if push else ends[0],
     )
     place = LENGTH / 2 if push else LENGTH, 0.5
-    tip = np.isclose(space.tabulate_dof_coordinates()[:, :2] @ turn.T, place).all(axis=1)
-    (motion,) = evodg.solve(problem, times, **options).final.x.array.reshape(-1, 2)[tip]
-    return motion @ turn[1] / LENGTH
+    tip = np.isclose(space.tabulate_dof_coordinates()[:, :2] @ turn.T / unit, place).all(axis=1)
+    motions = evodg.solve(problem, times, **options).final.x.array.reshape(-1, 2)[tip]
+    return np.vstack(body.comm.allgather(motions))[0] @ turn[1] / length
 
 
 def elastica(weight, side):
@@ -94,3 +97,12 @@ def test_a_sharp_bend_of_the_branch_is_no_fold():
     problem = point.problem(M0=point.mass(), M1=point.cubic(-1, 0, 1), F=load)
     wanted = brentq(lambda u: u - 5 * (u - u**3 + 1e-5), 0.1, 2)
     assert evodg.solve(problem, [0, 5], q=0).final.x.array == pytest.approx(wanted, rel=1e-12)
+
+
+def test_a_step_that_only_stiffens_is_not_linearised_at_its_start(monkeypatch):
+    """u′ + u³ = 1 from zero: the slope grows from 1 to 2.4, which can turn no mode."""
+    point = Rod()
+    problem = point.problem(M0=point.mass(), M1=point.cubic(third=1), F=point.switch(0, 0, 1))
+    monkeypatch.delattr(stability._Way, "turned_mode")
+    wanted = brentq(lambda u: u + u**3 - 1, 0, 1)
+    assert evodg.solve(problem, [0, 1], q=0).final.x.array == pytest.approx(wanted, rel=1e-12)
