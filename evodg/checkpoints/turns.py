@@ -56,9 +56,9 @@ class Turns:
             if leader._steps_to_save < (own.later_from(leader.checkpoint) or 0):
                 raise own.apart_from(leader.checkpoint)
         others = {o.checkpoint: o for o in self._others(lambda other: other._begun == math.inf)}
-        led = [o for o in others if own.names(o) and (not leaders or own.is_of_turn(o))]
-        ended = [other for other in others if any(map(other.has_ended_before, [own, *led]))]
-        led = [other for other in led if other not in ended]
+        named = [o for o in others if own.names(o) and (not leaders or own.is_of_turn(o))]
+        ended = [other for other in others if any(map(other.has_ended_before, [own, *named]))]
+        led = [other for other in named if other not in ended]
         for other in led:
             if not own.has_ended_before(other):
                 own.check_beside(other)
