@@ -5,6 +5,7 @@ python benchmarks/checkpoint.py [FOLDER]
 The run has a direct history of 512 vectors of 262,144 unknowns. It is saved on 1 and on 2 ranks,
 and each file is read on both, in a new process and from the disk. Each time is the median of three.
 Reading includes the comparison with the problem, but not the factorisation that any run needs.
+A plain read of the file into new memory, unchecked and once, shows what the machine allows.
 """
 
 import json
@@ -16,6 +17,8 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+
+import numpy as np
 
 CELLS, STEPS, Q = 2**18 - 1, 128, 3
 MIB = 2**20
@@ -30,7 +33,6 @@ def memory(kind: str) -> float:
 def measure(folder: Path, task: str) -> None:
     from mpi4py import MPI
 
-    import numpy as np
     import ufl
     from dolfinx import fem, mesh
 
@@ -90,6 +92,14 @@ def plain_write(path: Path, size: int) -> float:
     return seconds
 
 
+def plain_read(path: Path) -> float:
+    with path.open("rb") as file:
+        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+        start = time.perf_counter()
+        np.fromfile(file, np.uint8)
+        return time.perf_counter() - start
+
+
 def launch(ranks: int, folder: Path, task: str) -> dict[str, float]:
     mpirun = shutil.which("mpirun", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
     command = [str(mpirun), "-n", str(ranks), sys.executable, __file__, str(folder), task]
@@ -111,7 +121,8 @@ def main(parent: str | None = None) -> None:
             path = (folder := Path(name)) / "run.ckpt"
             written, size = launch(writers, folder, "write"), path.stat().st_size
             plain = sorted(plain_write(folder / "plain", size) for _ in range(3))[1]
-            print(f"A plain synced write of {size / MIB:.0f} MiB takes {plain:.2f} s.")
+            print(f"A plain synced write of {size / MIB:.0f} MiB takes {plain:.2f} s,", end=" ")
+            print(f"and a plain read {plain_read(path):.2f} s.")
             report(f"Written on {writers}:", written, plain, size / MIB / writers)
             for readers in (1, 2):
                 read = launch(readers, folder, "read")

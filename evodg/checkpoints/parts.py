@@ -107,6 +107,7 @@ class Parts:
                 for first in range(0, len(content), BLOCK):
                     self._access.read(block := content[first : first + BLOCK], offset + first)
                     helper.submit(checksums.add, block)
+                    self._access.release(offset + first, len(block))  # No second copy is cached.
                 self._own[name] = flat.reshape(shape)
         if checksums.values != self._parts[part]["checksums"]:
             raise ValueError(f"part {part} fails its checksums")
