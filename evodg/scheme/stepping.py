@@ -78,7 +78,7 @@ class Stepper:
         self._solver = SlabSolver(problem.space, self.assembly.boundary.constrained, request)
         needs = self.assembly, self._memory, self._solver, stopwatch
         self._equations = (
-            NonlinearEquations(*needs, is_adaptive=isinstance(steps, AdaptiveSteps))
+            NonlinearEquations(*needs, steps.start, is_adaptive=isinstance(steps, AdaptiveSteps))
             if self.assembly.nonlinear
             else SlabEquations(*needs)
         )

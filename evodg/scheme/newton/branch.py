@@ -17,7 +17,7 @@ from evodg.runtime.parallel import anywhere, from_root, reduced
 from evodg.scheme.equations import Term
 from evodg.scheme.newton.iteration import Diverged, Newton
 from evodg.scheme.newton.residual import Iterate, Residual
-from evodg.scheme.newton.stability import growth, stability
+from evodg.scheme.newton.stability import Place, Stability, growth, stability
 from evodg.solvers.preconditioners.scaling import reciprocal
 
 # At a fold the jump is 0.3 / (q + 1) of the slab's change or more, and a growth rate is 1 or more.
@@ -58,13 +58,19 @@ def is_doubtful(newton: Newton, residual: Residual, root: Iterate, is_far: bool 
             return True
     if floors is None or residual.is_static:
         return False
-    return stability(newton, residual, residual.before, root, np.maximum(*floors)).is_doubtful
+    return _since_start(newton, residual, root, floors).is_doubtful
 
 
 def is_unstable(newton: Newton, residual: Residual, root: Iterate) -> bool:
     """Whether `root` has stayed beside a state that the solution would have left."""
-    floors = np.maximum(*_floors(newton, residual, root))
-    return stability(newton, residual, residual.before, root, floors).is_lost
+    return _since_start(newton, residual, root, _floors(newton, residual, root)).is_lost
+
+
+def _since_start(
+    newton: Newton, residual: Residual, root: Iterate, floors: tuple[Floats, Floats]
+) -> Stability:
+    end = Place(residual, root)
+    return stability(newton, residual.as_before(), residual.before, end, np.maximum(*floors))
 
 
 def _floors(newton: Newton, residual: Residual, root: Iterate) -> tuple[Floats, Floats]:
@@ -111,7 +117,7 @@ def follow(newton: Newton, residual: Residual) -> Iterate:
     layout, start = newton.scales.layout, np.tile(residual.before, (len(residual.rhs), 1))
     share, root = _taken_up(newton, residual, start)
     factor, reach, cause = 2.0, np.abs(root.values - start), ""
-    finest = _FOLD
+    finest, shorter = _FOLD, residual.shortened(share)
     for _ in range(_TRIALS):
         if share == 1:
             return root
@@ -119,7 +125,7 @@ def follow(newton: Newton, residual: Residual) -> Iterate:
         slab = residual if longer == 1 else residual.shortened(longer)
         try:
             trial = newton(slab, root.values, patience=_PATIENCE[int(longer < _SHARP * share)])
-            further = np.maximum(reach, np.abs(trial.values - start))
+            further, end = np.maximum(reach, np.abs(trial.values - start)), Place(slab, trial)
             least, is_near = np.maximum(*_floors(newton, slab, trial)), True
             for shares in _parts(newton, slab, trial):
                 moves = layout.sizes(shares * (trial.values - root.values))
@@ -127,10 +133,13 @@ def follow(newton: Newton, residual: Residual) -> Iterate:
                 is_near &= not (moves > np.maximum(least, near)).any()
             # Without any disturbance a branch goes straight through the point where it divides.
             is_last = is_near and (longer / share) ** _RETREAT < _KNEE
+            # A mode may turn by the change of the values, or by the greater length alone.
+            ways = (stability(newton, own, root.values, end, least) for own in (slab, shorter))
             if (is_near or not is_doubtful(newton, slab, trial)) and (
-                is_last or not stability(newton, slab, root.values, trial, least).is_doubtful
+                is_last or not any(way.is_doubtful for way in ways)
             ):
                 share, root, reach, factor = longer, trial, further, min(factor**1.5, 8.0)
+                shorter = slab
                 continue
             finest = _KNEE
         except SolverError as error:

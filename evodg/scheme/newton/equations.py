@@ -41,10 +41,11 @@ class NonlinearEquations(SlabEquations):
         memory: MemoryTerms,
         solver: SlabSolver,
         stopwatch: Stopwatch,
+        start: float,
         is_adaptive: bool,
     ) -> None:
         super().__init__(assembly, memory, solver, stopwatch)
-        self._is_adaptive, self._has_warned = is_adaptive, False
+        self._start, self._is_adaptive, self._has_warned = start, is_adaptive, False
         self._jacobians = Jacobians(assembly, stopwatch)
         self._newton = Newton(solver, self._jacobians)
         self._simplified = Simplified(solver, self._newton)
@@ -67,7 +68,8 @@ class NonlinearEquations(SlabEquations):
                 carried = assembly.nonlinear["M0"](before[None])[0]
             trial.rhs[:] += np.outer(interval.rule.lift / interval.length, carried)
         slab = self._present(interval), trial.system, trial.rhs, before, trial.stages
-        residual = Residual(assembly, self._stopwatch, interval, *slab)
+        margin = interval.margin if interval.start == self._start else -interval.margin
+        residual = Residual(assembly, self._stopwatch, interval, *slab, interval.start + margin)
         with np.errstate(all="ignore"):
             try:
                 root, is_linearised = self._root(residual, guess)

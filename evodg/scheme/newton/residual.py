@@ -43,6 +43,7 @@ class Residual:
     rhs: Floats
     before: Floats
     boundary: Floats  # Stage values whose constrained entries are the right ones.
+    time_before: float  # That of the coefficients with which U(a−) was found.
 
     def __call__(self, values: Floats) -> Iterate | None:
         """The iterate with these values, or None if it is not finite."""
@@ -81,6 +82,15 @@ class Residual:
                 change = form.disturbance(iterate.values, times, iterate.vectors[name])
                 total += self.terms[name].coupling @ change
         return ROUNDING * total  # Several roundings, since true ones have a bias too.
+
+    def as_before(self) -> "Residual":
+        """The slab with the coefficients of `time_before` in M1, A and the nonlinear loads."""
+        assembly, t, linear = self.assembly, self.time_before, self.linear
+        if assembly.has_time:
+            linear = replace(linear, varying=(assembly.varying(t, -1),) * len(self.rhs))
+        elif not any(form.has_time for form in assembly.nonlinear.values()):
+            return self
+        return replace(self, interval=Interval(t, t, 0.0, self.interval.rule), linear=linear)
 
     def shortened(self, share: float) -> "Residual":
         """The slab as if it lasted this share of its time, but with the same loads and past.

@@ -90,6 +90,34 @@ def test_a_stable_column_gets_no_warning(weight, side, caplog):
     assert not caplog.text
 
 
+@pytest.mark.parametrize(
+    ("pull", "push", "heat", "loads", "q"),
+    [(0.3, 0.02, 0, (1000, 1), 1), (0.1, 0.03, 0, (300, 0.3), 0), (0, 0, 0.02, (30, 1), 0)],
+)
+def test_a_span_buckles_beside_one_that_stiffens(pull, push, heat, loads, q, caplog):
+    """A von Kármán beam, clamped at 0, 1 and 2. Its right span is pushed in, or heated."""
+    line = mesh.create_interval(MPI.COMM_SELF, 24, [0, 2])
+    space = fem.functionspace(line, ("P", 2, (3,)))
+    U, test, x = fem.Function(space), ufl.TestFunction(space), ufl.SpatialCoordinate(line)[0]
+    (u, w, angle), dx = U, ufl.dx(degree=3)
+    t, *data = (fem.Constant(line, float(c)) for c in (0, pull, push, heat, *loads))
+    strain = u.dx(0) + w.dx(0) ** 2 / 2 - ufl.conditional(x > 1, data[2] * t, 0)
+    energy = (1e4 * strain**2 + angle.dx(0) ** 2 + 1e4 * (w.dx(0) - angle) ** 2) / 2 * dx
+    shift = ufl.conditional(x < 1, data[0], -data[1]) * (x - 1) * t
+    problem = evodg.Problem(
+        unknown=U,
+        time=t,
+        M0=ufl.inner(U, test) / 100 * dx,
+        A=ufl.derivative(energy, U, test),
+        F=ufl.conditional(x < 1, *data[3:]) * test[1] * dx,
+        bcs=Dirichlet(space, value=ufl.as_vector([shift, 0, 0]), points=[[0.0], [1.0], [2.0]]),
+    )
+    values = evodg.solve(problem, [0, 1], q=q).final.x.array.reshape(-1, 3)
+    (bow,) = values[np.isclose(space.tabulate_dof_coordinates()[:, 0], 1.5), 1]
+    wanted = 2 / np.pi * np.sqrt(push + heat - 4 * np.pi**2 / 1e4)
+    assert bow == pytest.approx(wanted, rel=0.01) and not caplog.text
+
+
 def test_a_sharp_bend_of_the_branch_is_no_fold():
     """u′ = u − u³ + 1e-5 from zero. Its root takes off within 1e-3 of the step 1."""
     point = Rod()
