@@ -22,6 +22,7 @@ from evodg.solvers.preconditioners.scaling import reciprocal
 
 # At a fold the jump is 0.3 / (q + 1) of the slab's change or more, and a growth rate is 1 or more.
 _RESOLVED, _SAFE_GROWTH = 0.1, 0.25
+_DAMPED_GROWTH = 2  # At such a rate the scheme holds back what should grow.
 _LOCAL_GROWTH = 0.75  # A row's own rate is no mean over a region, and needs less of a margin.
 _LOCAL = 1e-3  # A row whose change is below this share of the largest is not looked at by itself.
 _BALANCED = 0.5  # A component that others balance to this share, as in bending, has no sign.
@@ -54,8 +55,10 @@ def is_doubtful(newton: Newton, residual: Residual, root: Iterate, is_far: bool 
         noise, trifle = floors = floors or _floors(newton, residual, root)
         part = part * (changes > noise)[layout.fields.component]
         is_rough &= changes > np.maximum(noise, trifle)
-        if from_root(layout.comm, is_rough.any() and _grows(newton, residual, root, part)):
-            return True
+        if from_root(layout.comm, is_rough.any()):
+            rate, _ = _rates(newton, residual, root, part)
+            if rate > _SAFE_GROWTH:
+                return True
     if floors is None or residual.is_static:
         return False
     return _since_start(newton, residual, root, floors).is_doubtful
@@ -63,7 +66,11 @@ def is_doubtful(newton: Newton, residual: Residual, root: Iterate, is_far: bool 
 
 def is_unstable(newton: Newton, residual: Residual, root: Iterate) -> bool:
     """Whether `root` has stayed beside a state that the solution would have left."""
-    return _since_start(newton, residual, root, _floors(newton, residual, root)).is_lost
+    layout, floors = newton.scales.layout, _floors(newton, residual, root)
+    change = layout.free * (root.values - residual.before)
+    change *= (layout.sizes(change) > np.maximum(*floors))[layout.fields.component]
+    _, rate = _rates(newton, residual, root, change)
+    return rate > _DAMPED_GROWTH or _since_start(newton, residual, root, floors).is_lost
 
 
 def _since_start(
@@ -160,11 +167,12 @@ def _taken_up(newton: Newton, residual: Residual, start: Floats) -> tuple[float,
     return _SHARES[-1], newton(residual.shortened(_SHARES[-1]), start, is_damped=True, is_last=True)
 
 
-def _grows(newton: Newton, residual: Residual, root: Iterate, change: Floats) -> bool:
-    """Whether, at some stage, the other terms drive `change` against those that hold U in place.
+def _rates(newton: Newton, residual: Residual, root: Iterate, change: Floats) -> list[float]:
+    """How fast the other terms drive `change` against those that hold U in place.
 
     The equations are projected on the change of each component, with their Jacobians and with their
-    secants. The eigenvalues of that are rates of growth times the step, in any units.
+    secants. The eigenvalues of that are rates of growth times the step, in any units. Returns the
+    largest of all, and that of the Jacobians at the slab's end.
     """
     assembly, layout, terms = residual.assembly, newton.scales.layout, residual.terms
     holding, components = max(term.order for term in terms.values()), layout.components
@@ -206,7 +214,6 @@ def _grows(newton: Newton, residual: Residual, root: Iterate, change: Floats) ->
     whole, others = both[1, 0].sum(axis=-1), np.abs(both[1, 0]) * (1 - np.eye(len(components)))
     whole *= np.abs(whole) > _BALANCED * others.sum(axis=-1)
     has_turned = (signs[0] * signs[1] < 0) | (np.sign(first_half[0]) * whole < 0)
-    if holding > 0 and has_turned.any():
-        return True
-    pencils = (pair for holds, drives in both for pair in zip(holds, drives, strict=True))
-    return any(growth(*pencil) > _SAFE_GROWTH for pencil in pencils)
+    rates = np.array([list(map(growth, holds, drives)) for holds, drives in both])
+    most = np.inf if holding > 0 and has_turned.any() else rates.max()
+    return from_root(layout.comm, [most, np.nan_to_num(rates[0, -1], posinf=0.0)]).tolist()

@@ -31,6 +31,10 @@ from evodg.temporal.interval import Interval
 
 logger = logging.getLogger(__name__)
 
+_OUTSET = (
+    1e-3  # Coefficients may be singular at the start, so this share of its slab stands for it.
+)
+
 
 class NonlinearEquations(SlabEquations):
     """Solves each slab by Newton's method. All its methods are collective."""
@@ -68,7 +72,7 @@ class NonlinearEquations(SlabEquations):
                 carried = assembly.nonlinear["M0"](before[None])[0]
             trial.rhs[:] += np.outer(interval.rule.lift / interval.length, carried)
         slab = self._present(interval), trial.system, trial.rhs, before, trial.stages
-        margin = interval.margin if interval.start == self._start else -interval.margin
+        margin = _OUTSET * interval.length if interval.start == self._start else -interval.margin
         residual = Residual(assembly, self._stopwatch, interval, *slab, interval.start + margin)
         with np.errstate(all="ignore"):
             try:

@@ -118,6 +118,25 @@ def test_a_span_buckles_beside_one_that_stiffens(pull, push, heat, loads, q, cap
     assert bow == pytest.approx(wanted, rel=0.01) and not caplog.text
 
 
+@pytest.mark.parametrize("q", [0, 1, 2, 3])
+def test_growth_from_the_very_start_is_followed_or_told(q, caplog):
+    """u′ = 20 u − u³ + 0.01 from zero soon rests at √20. Odd q damp that growth."""
+    point = Rod()
+    load = point.switch(0, 0, 0.01)
+    problem = point.problem(M0=point.mass(), M1=point.cubic(-20, 0, 1), F=load)
+    is_right = evodg.solve(problem, range(5), q=q).final.x.array == pytest.approx(20**0.5, rel=0.01)
+    assert is_right or "too long for an instability" in caplog.text
+
+
+def test_a_rate_that_is_singular_at_the_start_is_no_instability(caplog):
+    """u′ = u (1 − u) / (2 √t) is the logistic equation in √t."""
+    point = Rod()
+    load = point.U * (1 - point.U) / (2 * ufl.sqrt(point.time)) * point.p * ufl.dx
+    problem = point.problem(M0=point.mass(), F=load, time=point.time, initial=0.1)
+    final = evodg.solve(problem, np.linspace(0, 1, 5), q=1).final.x.array
+    assert final == pytest.approx(1 / (1 + 9 / np.e), rel=0.1) and not caplog.text
+
+
 def test_a_sharp_bend_of_the_branch_is_no_fold():
     """u′ = u − u³ + 1e-5 from zero. Its root takes off within 1e-3 of the step 1."""
     point = Rod()
