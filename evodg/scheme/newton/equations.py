@@ -31,9 +31,7 @@ from evodg.temporal.interval import Interval
 
 logger = logging.getLogger(__name__)
 
-_OUTSET = (
-    1e-3  # Coefficients may be singular at the start, so this share of its slab stands for it.
-)
+_OUTSET = 1e-3  # This far into the first slab stands for the start, where data may be singular.
 
 
 class NonlinearEquations(SlabEquations):
