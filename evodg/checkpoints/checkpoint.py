@@ -3,7 +3,7 @@
 import logging
 import os
 import secrets
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from itertools import compress
 from pathlib import Path
@@ -93,6 +93,14 @@ class Checkpoint:
     def names(self, other: "Checkpoint") -> bool:
         """Whether it was saved in one loop with the other."""
         return self._way_to(other) in self._company["paths"]
+
+    def in_order(self, named: Iterable["Checkpoint"]) -> list["Checkpoint"]:
+        """As their loop had asked them."""
+        return sorted(named, key=lambda other: self._company["paths"].index(self._way_to(other)))
+
+    def is_among(self, others: Iterable["Checkpoint"]) -> bool:
+        """Whether these are all that it names."""
+        return set(self._company["paths"]) <= set(map(self._way_to, others))
 
     def later_from(self, other: "Checkpoint") -> int | None:
         """The steps from which the other is of a later turn of their loop, if they share one."""

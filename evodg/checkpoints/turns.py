@@ -43,11 +43,16 @@ class Turns:
         self._is_idle = self._is_due = self._is_saved = False
         self._waits_since, self._longest_wait = math.inf, 0.0
         self._thread = threading.get_ident()
+        self._heirs: list[Checkpoint] = []  # of a leader that has run out. They share this list.
         _latest_of[checkpoint.file.location] = self
 
     def begin(self) -> None:
         """Bring back what the loop had changed, also in the marches that were saved with this."""
         if self._begun < math.inf:
+            # They were saved at this point of a turn, so the loop's work up to here was in that.
+            for heir in self._heirs:
+                heir.loop.restore()
+            self._heirs.clear()
             return
         self._begun = next(_events)
         own, leaders = self.checkpoint, self._leaders()
@@ -58,16 +63,18 @@ class Turns:
         others = {o.checkpoint: o for o in self._others(lambda other: other._begun == math.inf)}
         named = [o for o in others if own.names(o) and (not leaders or own.is_of_turn(o))]
         ended = [other for other in others if any(map(other.has_ended_before, [own, *named]))]
-        led = [other for other in named if other not in ended]
+        led = own.in_order(other for other in named if other not in ended)
         for other in led:
             if not own.has_ended_before(other):
                 own.check_beside(other)
-        for other, turns in others.items():
-            if other in led or other in ended:
-                turns._begun, turns._is_idle = next(_events), other in led
-            else:
-                other.loop.note_lead(own.loop)
         ended.sort(key=lambda other: other.later_from(own) or 0)
+        heirs = [o for o in led if own.has_ended_before(o) and o.is_among([own, *led, *ended])]
+        for other in *ended, *led:
+            turns = others.pop(other)
+            turns._begun, turns._is_idle = next(_events), other in led
+            turns._heirs = heirs if other in heirs else []
+        for other in others:
+            other.loop.note_lead(own.loop)
         begin_together([own, *led], ended)
 
     @contextmanager
@@ -94,6 +101,7 @@ class Turns:
     def save(self, is_urgent: bool) -> bool:
         """Save this march and those that it leads, if that is due. Says whether it did."""
         led = self._others(lambda other: other._is_idle and other._follows(self))
+        led.sort(key=lambda other: other._begun)
         for other in led:
             self.checkpoint.check_beside(other.checkpoint)
         if not (is_urgent or any(own._is_due for own in (self, *led))):

@@ -34,7 +34,7 @@ if len(sys.argv) > 1 and MPI.COMM_WORLD.rank == int(sys.argv[4]):
     original = getattr(*place)
 
     def failing(*arguments, **options):
-        calls[0] -= 1
+        calls[0] -= sys.argv[2] != "part" or arguments[0]._stream.writable()  # Readers release too.
         if calls[0] == -1 and name == "ENOSPC":
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
         if calls[0] == -1:

@@ -306,6 +306,31 @@ def test_a_march_that_has_run_out_comes_back_with_its_loop(stop, tmp_path):
     assert script(None) == pytest.approx((3, 0.1 + 3 * 0.3, 0.3))
 
 
+@pytest.mark.parametrize("stops", [[3], [4], [3, 4], [3, 5]])
+@pytest.mark.parametrize("is_work_between", [False, True])
+def test_the_others_go_on_when_the_first_has_run_out(is_work_between, stops, tmp_path):
+    """They are asked in another order than they were made in."""
+
+    def script(folder, stop=None):
+        folder.mkdir(exist_ok=True)
+        load, seen = rod.constant(1), {}
+        a, c, b = (doubling(load, folder / n, steps) for n, steps in (("a", 2), ("c", 6), ("b", 6)))
+        while True:
+            next(a, None)
+            load.value += is_work_between
+            if not (slab := next(b, None)):
+                return seen
+            load.value *= 2
+            seen[slab.index] = slab.stages[-1, 0], next(c).stages[-1, 0]
+            if slab.index == stop:
+                return seen
+
+    found = {}
+    for stop in *stops, None:
+        found |= script(tmp_path / "broken", stop)
+    assert found == script(tmp_path / "whole")
+
+
 def test_a_march_that_goes_on_alone_is_saved_again(tmp_path):
     problem = evodg.Problem(M0=rod.mass())
     a, b = (evodg.march(problem, TIMES, checkpoint=tmp_path / n, checkpoint_every=1) for n in "ab")

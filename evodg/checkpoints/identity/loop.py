@@ -59,8 +59,11 @@ class Loop:
         self._at_lead[other] = self._changes()
 
     def follow(self, other: "Loop") -> None:
-        """It has, and so a resumed run will begin with that march."""
-        self._first = self._at_lead.get(other, self._first)
+        """It has, and so a resumed run will begin with that march, also once it has run out."""
+        if other in (leads := list(self._at_lead)):
+            self._first = self._at_lead[other]
+            for later in leads[leads.index(other) + 1 :]:
+                del self._at_lead[later]
 
     def first_differences(self) -> list[str]:
         """What is set otherwise than before the saved run's first slab, in words."""
