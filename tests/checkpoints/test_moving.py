@@ -26,6 +26,12 @@ def test_runs_on_changing_ranks_end_as_the_unbroken_ones(tmp_path):
     assert all(errors[case] < 1e-9 for case in CASES), errors
 
 
+def test_marches_that_share_a_loop_move_together(tmp_path):
+    for ranks, stop in (2, 3), (3, 4), (1, 5):
+        mpirun(ranks, "-m", "checkpoints.shared_loop", str(stop), cwd=tmp_path)
+        assert [manifest_of(tmp_path / name)["steps"] for name in "abc"] == [2, stop, stop]
+
+
 def test_nodes_need_not_share_a_disk(tmp_path):
     mpirun(3, "-m", "checkpoints.local_disks", cwd=tmp_path)
 
