@@ -23,9 +23,7 @@ from evodg.solvers.preconditioners.scaling import reciprocal
 
 _MILD = 0.25  # A Jacobian turns singular only by a change of its own size, in some mode.
 _STIFFER = 0.1  # One that was at least this share of the root's has merely stiffened.
-_HIDDEN = (
-    1e-5  # Modes are searched until one that has turned can have only this share of the start.
-)
+_HIDDEN = 1e-5  # A search ends once a turned mode can have only this share of its start.
 _STEPS = 3, 30  # The least and the most of a search.
 _SURE = 30  # A negative eigenvalue is refined until it is so many times its residual.
 _PROBE = 1e-3  # The share of the slab's change over which a slope is taken.
