@@ -24,13 +24,14 @@ test: $(VENV)/.dev
 	$(PY) -m pytest -n $(WORKERS) --dist loadfile $(ARGS)
 
 # Random problems against independent solves. KINDS=soak COUNT=1 FIRST=17 runs one seed again.
-KINDS ?= soak adaptive histories nonlinear resumes moves kills demos
+KINDS ?= soak adaptive histories nonlinear resumes loops moves kills demos
 FIRST ?= 0
 soak: export PYTHONPATH = tests
 soak: export OPENBLAS_NUM_THREADS = 1
 soak: $(VENV)/.dev
 	@set -e; for kind in $(KINDS); do case $$kind in \
 		moves) $(PY) -m checkpoints.moving_runs;; \
+		loops) $(PY) -m checkpoints.random_loops $(if $(COUNT),--count $(COUNT)) --first $(FIRST);; \
 		demos) $(PY) -m pytest -m soak;; \
 		kills) $(PY) -m checkpoints.kills $(FIRST);; \
 		*) $(PY) -m differential.$$kind $(if $(COUNT),--count $(COUNT)) --first $(FIRST);; \

@@ -5,7 +5,7 @@ import os
 import secrets
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
-from itertools import compress
+from itertools import compress, groupby
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +31,8 @@ logger = logging.getLogger(__name__)
 class Checkpoint:
     """The checkpoint of one run. Its methods are collective, but for those about another one."""
 
+    _saves = 0  # The highest number of a save that this process has read or written.
+
     def __init__(self, path: str | os.PathLike[str], every: int, comm: MPI.Comm) -> None:
         if not isinstance(path, str | os.PathLike) or not Path(path).name:
             raise InputError(
@@ -41,6 +43,8 @@ class Checkpoint:
         self._comm = comm
         self._saved = self.file.read_manifest()
         self._company = (self._saved or {}).get("beside", {"token": None, "paths": []})
+        self._number = self._company.get("number", 0)
+        Checkpoint._saves = max(Checkpoint._saves, self._number)
 
     @property
     def is_compressed(self) -> bool:
@@ -128,9 +132,7 @@ class Checkpoint:
             "each by itself if they are independent, or delete both to start afresh."
         )
 
-    def announce(self) -> None:
-        # Until now `unknown` was as in a fresh run, for the sake of other marches that read it.
-        self._stepper.assembly.show(self._stepper.latest)
+    def _announce(self) -> None:
         if self._saved is not None and self._comm.rank == 0:
             # A warning, so that it shows without any set-up of logging.
             logger.warning(
@@ -142,7 +144,9 @@ class Checkpoint:
         return os.path.relpath(other.file.location, self.file.location.parent)
 
     @contextmanager
-    def _drafted(self, token: str, company: Mapping["Checkpoint", int]) -> Iterator[None]:
+    def _drafted(
+        self, stamp: dict[str, Any], company: Mapping["Checkpoint", int]
+    ) -> Iterator[None]:
         """Write the present state, which replaces the checkpoint when the block has succeeded."""
         stepper = self._stepper
         if self.has_steps_left:
@@ -160,7 +164,7 @@ class Checkpoint:
                 manifest = self._manifest | {
                     "time": stepper.grid[-1],
                     "steps": self.steps,
-                    "beside": {"token": token, "paths": [*others], "later": [*others.values()]},
+                    "beside": stamp | {"paths": [*others], "later": [*others.values()]},
                     "vectors": kinds,
                 }
                 stack.enter_context(self.file.drafted(manifest, entries))
@@ -244,25 +248,29 @@ class Checkpoint:
 def begin_together(checkpoints: Sequence[Checkpoint], ended: Sequence[Checkpoint]) -> None:
     """Bring back what the user's loop had changed. Collective.
 
-    They may share coefficients, so those that have `ended` in its earlier turns come first.
+    Those that have `ended` in its earlier turns may share coefficients with the others, and each
+    may read another's `unknown`. So the files take effect in the order in which they were saved.
     """
     for own in checkpoints:
         own._refuse(own.loop.first_differences())
-    for own in ended:
-        own.loop.restore()
-        own.announce()
-    for own in checkpoints:
-        own.loop.restore()
+    by_age = sorted([*ended, *checkpoints], key=lambda own: own._number)
+    turns = [list(files) for _, files in groupby(by_age, lambda own: own._company["token"])]
+    for files in turns:
+        # Until now `unknown` was as in a fresh run, for the sake of other marches that read it.
+        for own in files:
+            own._stepper.assembly.show(own._stepper.latest)
+        for own in files:
+            own.loop.restore()
     for own in checkpoints:
         own._refuse(own.loop.sampled_differences())
-    for own in checkpoints:
-        own.announce()
+    for own in by_age:
+        own._announce()
     if len(checkpoints) > 1 and checkpoints[0].file.comm.rank == 0:
         logger.warning(
-            "These marches share a loop. It goes on rightly only if each of its turns begins by "
-            "asking that of %s for one slab, and leaves no work for later, as a generator does "
-            "after its yield.",
-            checkpoints[0].file.path,
+            "These marches share a loop. It goes on rightly only if each of its turns asks that of "
+            "%s for one slab, before any other that still runs, and leaves no work for later, as a "
+            "generator does after its yield.",
+            turns[-1][0].file.path,
         )
 
 
@@ -272,7 +280,9 @@ def save_together(checkpoints: Sequence[Checkpoint], around: Mapping[Checkpoint,
     These come with the steps that their next files will have at least.
     """
     company = {own: own.steps + 1 for own in checkpoints} | dict(around)
-    token = checkpoints[0].file.comm.bcast(secrets.token_hex(8))
+    Checkpoint._saves += 1
+    stamp = {"token": secrets.token_hex(8), "number": Checkpoint._saves}
+    stamp = checkpoints[0].file.comm.bcast(stamp)
     with ExitStack() as stack:
         for own in checkpoints:
-            stack.enter_context(own._drafted(token, company))
+            stack.enter_context(own._drafted(stamp, company))

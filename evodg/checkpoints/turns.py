@@ -64,11 +64,11 @@ class Turns:
         named = [o for o in others if own.names(o) and (not leaders or own.is_of_turn(o))]
         ended = [other for other in others if any(map(other.has_ended_before, [own, *named]))]
         led = own.in_order(other for other in named if other not in ended)
+        later = [o for o in led if any(map(o.is_of_turn, filter(own.has_ended_before, led)))]
         for other in led:
-            if not own.has_ended_before(other):
+            if other not in later:
                 own.check_beside(other)
-        ended.sort(key=lambda other: other.later_from(own) or 0)
-        heirs = [o for o in led if own.has_ended_before(o) and o.is_among([own, *led, *ended])]
+        heirs = [other for other in later if other.is_among([own, *led, *ended])]
         for other in *ended, *led:
             turns = others.pop(other)
             turns._begun, turns._is_idle = next(_events), other in led
@@ -104,7 +104,8 @@ class Turns:
         led.sort(key=lambda other: other._begun)
         for other in led:
             self.checkpoint.check_beside(other.checkpoint)
-        if not (is_urgent or any(own._is_due for own in (self, *led))):
+        # A second file of the same steps could not be told to be of a later point of the loop.
+        if not any(own._is_due or (is_urgent and not own._is_saved) for own in (self, *led)):
             return False
         if self._awaited() and (self.checkpoint.has_steps_left or self._is_saved):
             return False

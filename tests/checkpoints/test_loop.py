@@ -4,6 +4,7 @@ from itertools import islice, zip_longest
 
 import numpy as np
 import pytest
+from checkpoints import random_loops
 from checkpoints.kills import manifest_of
 from dolfinx import fem
 from small_problems import Scalar
@@ -329,6 +330,57 @@ def test_the_others_go_on_when_the_first_has_run_out(is_work_between, stops, tmp
     for stop in *stops, None:
         found |= script(tmp_path / "broken", stop)
     assert found == script(tmp_path / "whole")
+
+
+@pytest.mark.parametrize(
+    ("steps", "made", "reads", "paces", "stops", "is_signal"),
+    [
+        # The first has saved an early value of the last one's unknown.
+        ((1, 5, 3), (0, 1, 2), (2, 1, 2), (1, 1, 1), [14], False),
+        # So has the second, and those that have ended were not made in that order.
+        ((1, 2, 3, 6), (3, 2, 1, 0), (0, 2, 2, 3), (1, 1, 1, 1), [22], False),
+        # SIGTERM comes when one has just run out.
+        ((2, 4), (0, 1), (0, 1), (1, 1), [5], True),
+        ((1, 2, 4), (0, 1, 2), (0, 1, 2), (1, 1, 1), [8], True),
+        # A coarse march is saved again, after the first has run out, without a further step.
+        ((1, 5, 3), (0, 1, 2), (0, 1, 2), (1, 1, 0.5), [7], False),
+    ],
+)
+def test_marches_that_run_out_in_turn(steps, made, reads, paces, stops, is_signal, tmp_path):
+    plan = random_loops.Plan(steps, made, reads, tuple(range(len(steps))), paces)
+    found = random_loops.resumed(rod, plan, tmp_path, stops, is_signal)
+    np.testing.assert_allclose(found, random_loops.script(rod, plan)[0], rtol=1e-12)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_random_loops(seed, tmp_path):
+    word, words = random_loops.verdict(rod, seed, tmp_path)
+    assert word == "agreed", words
+
+
+def test_an_unknown_that_the_loop_changes_for_another_march_is_restored(tmp_path):
+    def script(stop):
+        U = fem.Function(V)
+        first = evodg.Problem(M0=rod.mass(), F=U * rod.p * dx)
+        second = evodg.Problem(M0=rod.mass(), F=rod.constant(1) * rod.p * dx, unknown=U)
+        both = [
+            evodg.march(problem, TIMES, checkpoint=tmp_path / name, checkpoint_every=1)
+            for problem, name in ((first, "a"), (second, "b"))
+        ]
+        for slab, _ in zip(*both, strict=False):
+            U.x.array[:] = np.minimum(U.x.array, 0.1)
+            if slab.index == stop:
+                break
+        return slab.stages[-1, 0]
+
+    script(5)
+    assert script(None) == pytest.approx(0.09, rel=1e-12)
+
+
+def test_the_reminder_names_the_march_that_leads_now(tmp_path, caplog):
+    plan = random_loops.Plan((1, 5, 5), (0, 1, 2), (0, 1, 2), (0, 1, 2), (1, 1, 1))
+    random_loops.resumed(rod, plan, tmp_path, [11], is_signal=False)
+    assert f"asks that of {tmp_path / '1'} " in caplog.text
 
 
 def test_a_march_that_goes_on_alone_is_saved_again(tmp_path):
