@@ -102,10 +102,6 @@ class Checkpoint:
         """As their loop had asked them."""
         return sorted(named, key=lambda other: self._company["paths"].index(self._way_to(other)))
 
-    def is_among(self, others: Iterable["Checkpoint"]) -> bool:
-        """Whether these are all that it names."""
-        return set(self._company["paths"]) <= set(map(self._way_to, others))
-
     def later_from(self, other: "Checkpoint") -> int | None:
         """The steps from which the other is of a later turn of their loop, if they share one."""
         later = zip(self._company["paths"], self._company.get("later", ()), strict=False)
@@ -251,11 +247,13 @@ def begin_together(checkpoints: Sequence[Checkpoint], ended: Sequence[Checkpoint
     Those that have `ended` in its earlier turns may share coefficients with the others, and each
     may read another's `unknown`. So the files take effect in the order in which they were saved.
     """
-    for own in checkpoints:
-        own._refuse(own.loop.first_differences())
     by_age = sorted([*ended, *checkpoints], key=lambda own: own._number)
-    turns = [list(files) for _, files in groupby(by_age, lambda own: own._company["token"])]
-    for files in turns:
+    new = [own for own in by_age if not own.loop.is_restored]
+    for own in checkpoints:
+        if own in new:
+            own._refuse(own.loop.first_differences())
+    for _, group in groupby(by_age, lambda own: own._company["token"]):
+        files = list(group)
         # Until now `unknown` was as in a fresh run, for the sake of other marches that read it.
         for own in files:
             own._stepper.assembly.show(own._stepper.latest)
@@ -263,15 +261,8 @@ def begin_together(checkpoints: Sequence[Checkpoint], ended: Sequence[Checkpoint
             own.loop.restore()
     for own in checkpoints:
         own._refuse(own.loop.sampled_differences())
-    for own in by_age:
+    for own in new:
         own._announce()
-    if len(checkpoints) > 1 and checkpoints[0].file.comm.rank == 0:
-        logger.warning(
-            "These marches share a loop. It goes on rightly only if each of its turns asks that of "
-            "%s for one slab, before any other that still runs, and leaves no work for later, as a "
-            "generator does after its yield.",
-            turns[-1][0].file.path,
-        )
 
 
 def save_together(checkpoints: Sequence[Checkpoint], around: Mapping[Checkpoint, int]) -> None:

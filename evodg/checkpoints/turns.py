@@ -7,6 +7,7 @@ themselves say whether they belong together.
 """
 
 import itertools
+import logging
 import math
 import threading
 import time
@@ -21,6 +22,8 @@ from mpi4py import MPI
 from evodg.checkpoints.checkpoint import Checkpoint, begin_together, save_together
 from evodg.runtime.parallel import anywhere, reduced
 from evodg.scheme.slab import Slab
+
+logger = logging.getLogger(__name__)
 
 # A march counts as abandoned once it has waited so many seconds for the user's loop, and so many
 # times as long as ever before.
@@ -37,24 +40,22 @@ class Turns:
     def __init__(self, checkpoint: Checkpoint) -> None:
         self.checkpoint, self.comm = checkpoint, checkpoint.file.comm
         self._made, self._begun = next(_events), math.inf
+        self._place = math.inf  # It grows along a turn.
         self._turns: list[int] = []
         self._start = self._end = math.nan  # of the latest slab
         self._origin = math.inf  # the start of the first
-        self._is_idle = self._is_due = self._is_saved = False
+        self._is_idle = self._is_due = self._is_saved = self._is_overtaken = False
         self._waits_since, self._longest_wait = math.inf, 0.0
         self._thread = threading.get_ident()
-        self._heirs: list[Checkpoint] = []  # of a leader that has run out. They share this list.
         _latest_of[checkpoint.file.location] = self
 
     def begin(self) -> None:
         """Bring back what the loop had changed, also in the marches that were saved with this."""
+        self._fall_in()
         if self._begun < math.inf:
-            # They were saved at this point of a turn, so the loop's work up to here was in that.
-            for heir in self._heirs:
-                heir.loop.restore()
-            self._heirs.clear()
             return
-        self._begun = next(_events)
+        self._begun = self._place = next(_events)
+        self._overtake()
         own, leaders = self.checkpoint, self._leaders()
         # What a finished march restores stands for its turns, so its leader must be at their end.
         for leader in () if own.has_steps_left else leaders:
@@ -64,18 +65,26 @@ class Turns:
         named = [o for o in others if own.names(o) and (not leaders or own.is_of_turn(o))]
         ended = [other for other in others if any(map(other.has_ended_before, [own, *named]))]
         led = own.in_order(other for other in named if other not in ended)
-        later = [o for o in led if any(map(o.is_of_turn, filter(own.has_ended_before, led)))]
+        heirs = [o for o in led if any(map(o.is_of_turn, filter(own.has_ended_before, led)))]
         for other in led:
-            if other not in later:
+            if other not in heirs:
                 own.check_beside(other)
-        heirs = [other for other in later if other.is_among([own, *led, *ended])]
         for other in *ended, *led:
             turns = others.pop(other)
-            turns._begun, turns._is_idle = next(_events), other in led
-            turns._heirs = heirs if other in heirs else []
+            if other not in heirs:  # They were saved at a later point, and begin again there.
+                turns._begun = turns._place = next(_events)
+                turns._is_idle = other in led
         for other in others:
             other.loop.note_lead(own.loop)
+        is_shared = bool(led) or own.loop.is_restored
         begin_together([own, *led], ended)
+        if is_shared and not heirs and self.comm.rank == 0:
+            logger.warning(
+                "These marches share a loop. It goes on rightly only if each turn asks that of %s "
+                "for one slab, before any other that still runs, and leaves no work for later, as "
+                "a generator does after its yield.",
+                own.file.path,
+            )
 
     @contextmanager
     def waiting(self, slab: Slab) -> Iterator[None]:
@@ -100,8 +109,8 @@ class Turns:
 
     def save(self, is_urgent: bool) -> bool:
         """Save this march and those that it leads, if that is due. Says whether it did."""
-        led = self._others(lambda other: other._is_idle and other._follows(self))
-        led.sort(key=lambda other: other._begun)
+        self._fall_in()
+        led = self._in_place(lambda other: other._follows(self))
         for other in led:
             self.checkpoint.check_beside(other.checkpoint)
         # A second file of the same steps could not be told to be of a later point of the loop.
@@ -133,9 +142,24 @@ class Turns:
         """The turns that it has had since."""
         return len(self._turns) - bisect(self._turns, event)
 
+    def _overtake(self) -> None:
+        """A march that joins a loop comes before those that this turn has yet to ask."""
+        latest = 0
+        for other in self._in_place(lambda other: True):
+            asked = other._turns[-1] if other._turns else 0
+            other._is_overtaken |= other._is_saved or asked <= latest
+            latest = max(latest, asked)
+
+    def _fall_in(self) -> None:
+        """It is asked again, and so it and those behind it have not been left."""
+        if self._is_overtaken:
+            behind = self._in_place(lambda o: o._is_overtaken and o._place > self._place)
+            for own in self, *behind:
+                own._place, own._is_overtaken = next(_events), False
+
     def _follows(self, leader: "Turns") -> bool:
         """One that is made inside the loop may have a loop of its own, and be left for good."""
-        if self._begun < leader._begun:
+        if self._place < leader._place:
             return False
         has_come_back = bool(self._turns) and self._since(leader._turn_after(self._turns[0])) > 0
         return self._made < leader._begun or has_come_back or self._end == leader._end
@@ -145,9 +169,7 @@ class Turns:
 
     def _leaders(self) -> list["Turns"]:
         """The marches in whose loop this one may be."""
-        return self._others(
-            lambda other: other._is_idle and other._begun < self._begun and other._since(self._made)
-        )
+        return self._in_place(lambda other: other._place < self._place and other._since(self._made))
 
     def _awaited(self) -> list["Turns"]:
         """The leaders that it is catching up with, or that have always come back by now."""
@@ -159,6 +181,11 @@ class Turns:
             return bool(is_usual) or (leader._start <= since and self._end < leader._end)
 
         return list(filter(is_awaited, self._leaders()))
+
+    def _in_place(self, is_wanted: Callable[["Turns"], object]) -> list["Turns"]:
+        """Those that wait for the loop, in the order of a turn."""
+        found = self._others(lambda other: other._is_idle and is_wanted(other))
+        return sorted(found, key=lambda other: other._place)
 
     def _others(self, is_wanted: Callable[["Turns"], object]) -> list["Turns"]:
         """Those of this thread and these ranks."""

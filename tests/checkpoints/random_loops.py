@@ -34,6 +34,7 @@ class Plan(NamedTuple):
     loads: tuple[int, ...]  # for each, the Constant in its load; they may share one
     paces: tuple[float, ...]  # slabs in a turn
     every: int = 1
+    after: tuple[int | None, ...] = ()  # for each, a march that must have run out before it starts
 
 
 def drawn(random):
@@ -45,7 +46,11 @@ def drawn(random):
         if paces[i] > 1 and steps[i] / 2 > max(np.divide(steps, np.maximum(paces, 1))[:i]):
             paces[i] = 1
     made = random.permutation(count).tolist()
-    return Plan(tuple(steps), tuple(made), *picks, tuple(paces), int(random.choice([1, 2, 100])))
+    plan = Plan(tuple(steps), tuple(made), *picks, tuple(paces), int(random.choice([1, 2, 100])))
+    if random.integers(3):
+        return plan
+    after = [int(random.integers(i)) if i and random.integers(2) else None for i in range(count)]
+    return plan._replace(paces=(1,) * count, after=tuple(after))
 
 
 def script(rod, plan, folder=None, stop=None, is_signal=False):
@@ -53,6 +58,7 @@ def script(rod, plan, folder=None, stop=None, is_signal=False):
     count, places = len(plan.steps), 0
     unknowns = [fem.Function(rod.space) for _ in range(count)]
     loads, nothing = [rod.constant(1 + i) for i in range(count)], fem.Function(rod.space)
+    late = {plan.loads[i] for i, before in enumerate(plan.after) if before is not None}
 
     def place():
         nonlocal places
@@ -71,16 +77,21 @@ def script(rod, plan, folder=None, stop=None, is_signal=False):
 
     with ExitStack() as stack:
         marches = {i: stack.enter_context(closing(march(i))) for i in plan.made}
-        is_going = True
+        is_going, ended = True, {None}
         while is_going:
             first = None
             for i in range(count):
                 # A coarse march waits for every other turn of the first that still runs.
                 is_waiting = plan.paces[i] < 1 and first is not None and first.index % 2
+                is_waiting |= bool(plan.after) and plan.after[i] not in ended
                 for _ in range(0 if is_waiting else max(int(plan.paces[i]), 1)):
                     slab = next(marches[i], None)
                     first = first or slab
-                    for load in loads:
+                    if not slab:
+                        ended.add(i)
+                    # The Constants of a march that has yet to start are not saved.
+                    for j in {*plan.loads} - late | ({plan.loads[i]} if slab else set()):
+                        load = loads[j]
                         load.value = 0.8 * load.value + np.sin(unknowns[i].x.array[0])
                     place()
             is_going = first is not None
@@ -111,7 +122,9 @@ def verdict(rod, seed, folder):
     except CheckpointError as error:
         # A finer march that runs out inside a turn is saved alone, and SIGTERM waits for the rest.
         may_part = max(plan.paces) > 1 and not is_signal and "the same turn" in str(error)
-        return ("refused", words) if may_part else ("WRONG", f"{words}: {error}")
+        # One that joins later finds a Constant as the marches before it have left it.
+        may_differ = plan.after and len({*plan.loads}) < len(plan.loads) and "between" in str(error)
+        return ("refused", words) if may_part or may_differ else ("WRONG", f"{words}: {error}")
     return "agreed" if np.allclose(found, right, rtol=1e-12, atol=0) else "WRONG", words
 
 

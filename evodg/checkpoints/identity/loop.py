@@ -30,7 +30,7 @@ class Loop:
         self._now: State = {}
         self._samples: State = {}
         self._sampled_until: float | None = None
-        self._is_unmoved = True
+        self._is_unmoved, self.is_restored = True, False
         # Over the stages of the past: a weighted sum of each condition's values, and each Signal.
         self._sums: dict[str, Evidence] = {}
         self._signals = np.empty((len(stepper.problem.signals), 0, stepper.settings.q + 1))
@@ -56,7 +56,8 @@ class Loop:
 
     def note_lead(self, other: "Loop") -> None:
         """Another march begins a loop, which may turn out to be this one's too."""
-        self._at_lead[other] = self._changes()
+        if not self.is_restored:
+            self._at_lead[other] = self._changes()
 
     def follow(self, other: "Loop") -> None:
         """It has, and so a resumed run will begin with that march, also once it has run out."""
@@ -80,6 +81,7 @@ class Loop:
         return found
 
     def restore(self) -> None:
+        self.is_restored = True
         if self._sampled_until is not None:
             for name in dict.fromkeys([*self._coefficients.changed(), *self._now]):
                 own = self._coefficients.all[name]
