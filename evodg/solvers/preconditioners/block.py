@@ -87,7 +87,9 @@ class Dense:
     def __init__(self, scales: Equilibration, lifetime: Lifetime) -> None:
         free, stages = scales.layout.free, scales.stages[:, None]
         self._rows, self._columns = free * scales.rows / stages, free * scales.columns * stages
-        terms = [matrix[:, :] for matrix in scales.operator.matrices]
+        # Without an array to fill, some builds of petsc4py warn under NumPy 2.5.
+        own = np.arange(free.size, dtype=PETSc.IntType)
+        terms = [m.getValues(own, own, np.empty(2 * free.shape)) for m in scales.operator.matrices]
         size = self._rows.size
         matrix = np.einsum("lij,lmn->imjn", scales.operator.couplings, terms).reshape(size, size)
         matrix *= np.outer(self._rows, self._columns)
