@@ -5,11 +5,12 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from basix.ufl import element, mixed_element
-from dolfinx import fem, mesh
+from dolfinx import fem, graph, mesh
 from ufl import dx
 
 import evodg
 from evodg import kernels
+from evodg.runtime.compat import VERSION
 
 
 class Scalar:
@@ -43,7 +44,11 @@ class Wave:
     """The paper's system on P2 × P2."""
 
     def __init__(self, cells=4, comm=MPI.COMM_SELF):
-        self.mesh = mesh.create_unit_interval(comm, cells)
+        # ParMETIS, the default of some builds, fails on a single cell.
+        links = (2,) if VERSION >= (0, 11) else ()
+        ghosts = mesh.GhostMode.shared_facet
+        scotch = mesh.create_cell_partitioner(graph.partitioner_scotch(), ghosts, *links)
+        self.mesh = mesh.create_unit_interval(comm, cells, partitioner=scotch)
         self.space = fem.functionspace(self.mesh, mixed_element([element("P", "interval", 2)] * 2))
         self.u, self.v = u, v = ufl.TrialFunctions(self.space)
         self.p, self.w = p, w = ufl.TestFunctions(self.space)

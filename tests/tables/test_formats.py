@@ -243,9 +243,10 @@ def workbook(path, padding=0, **sheets):
 
     office = "http://schemas.openxmlformats.org/officeDocument/2006/relationships"
 
-    def links(kind, targets):
+    def links(kind, folder, names):
         each = (
-            f'<Relationship Id="{n}" Type="{office}/{kind}" Target="{n}.xml"/>' for n in targets
+            f'<Relationship Id="{n}" Type="{office}/{kind}" Target="{folder}/{n}.xml"/>'
+            for n in names
         )
         return f"<Relationships>{''.join(each)}</Relationships>"
 
@@ -253,17 +254,16 @@ def workbook(path, padding=0, **sheets):
         names = "".join(f'<sheet name="{name}" r:id="{name}"/>' for name in sheets)
         book = f'<workbook xmlns:r="{office}"><sheets>{names}</sheets></workbook>'
         archive.writestr("xl/workbook.xml", book + " " * padding)
-        archive.writestr("_rels/.rels", links("officeDocument", ["xl/workbook"]))
-        archive.writestr("xl/_rels/workbook.xml.rels", links("worksheet", sheets))
+        archive.writestr("_rels/.rels", links("officeDocument", "xl", ["workbook"]))
+        archive.writestr("xl/_rels/workbook.xml.rels", links("worksheet", "worksheets", sheets))
         for name, rows in sheets.items():
             if isinstance(rows, list):
                 rows = {
                     f"{'BCDE'[j]}{i}": x for i, row in enumerate(rows, 2) for j, x in enumerate(row)
                 }
             cells = "".join(cell(*item) for item in rows.items())
-            archive.writestr(
-                f"xl/{name}.xml", f"<worksheet><sheetData>{cells}</sheetData></worksheet>"
-            )
+            sheet = f"<worksheet><sheetData>{cells}</sheetData></worksheet>"
+            archive.writestr(f"xl/worksheets/{name}.xml", sheet)
     return path
 
 
