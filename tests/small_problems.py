@@ -10,7 +10,7 @@ from ufl import dx
 
 import evodg
 from evodg import kernels
-from evodg.runtime.compat import VERSION
+from evodg.runtime.compat import ghosting_partitioner
 
 
 class Scalar:
@@ -45,9 +45,7 @@ class Wave:
 
     def __init__(self, cells=4, comm=MPI.COMM_SELF):
         # ParMETIS, the default of some builds, fails on a single cell.
-        links = (2,) if VERSION >= (0, 11) else ()
-        ghosts = mesh.GhostMode.shared_facet
-        scotch = mesh.create_cell_partitioner(graph.partitioner_scotch(), ghosts, *links)
+        scotch = ghosting_partitioner(graph.partitioner_scotch())
         self.mesh = mesh.create_unit_interval(comm, cells, partitioner=scotch)
         self.space = fem.functionspace(self.mesh, mixed_element([element("P", "interval", 2)] * 2))
         self.u, self.v = u, v = ufl.TrialFunctions(self.space)

@@ -34,12 +34,15 @@ def contains(space: fem.FunctionSpace, part: Any) -> bool:
     return space._cpp_object.contains(getattr(part, "_cpp_object", part))
 
 
+def ghosting_partitioner(*graph_partitioner: Any) -> Any:
+    """One that adds a layer of ghost cells, on DOLFINx's graph partitioner or the given one."""
+    links = (2,) if VERSION >= (0, 11) else ()
+    return create_cell_partitioner(*graph_partitioner, GhostMode.shared_facet, *links)
+
+
 def ghosted_mesh(comm: MPI.Comm, cells: Indices, points: Floats, element: Any) -> Mesh:
     """A mesh with a layer of ghost cells, which integrals over interior facets need."""
-    partitioner = None
-    if comm.size > 1:
-        links = (2,) if VERSION >= (0, 11) else ()
-        partitioner = create_cell_partitioner(GhostMode.shared_facet, *links)
+    partitioner = ghosting_partitioner() if comm.size > 1 else None
     return create_mesh(comm, cells, x=points, e=ufl.Mesh(element), partitioner=partitioner)
 
 
