@@ -11,6 +11,8 @@ from typing import Any
 
 from mpi4py import MPI
 
+import numpy as np
+
 from evodg.checkpoints import format1
 from evodg.checkpoints.file import CheckpointFile
 from evodg.checkpoints.identity.evidence import Evidence
@@ -44,6 +46,7 @@ class Checkpoint:
         self._saved = self.file.read_manifest()
         self._company = (self._saved or {}).get("beside", {"token": None, "paths": []})
         self._number = self._company.get("number", 0)
+        self._waited = self._company.get("waited")  # the token of its last save without steps
         Checkpoint._saves = max(Checkpoint._saves, self._number)
 
     @property
@@ -84,11 +87,13 @@ class Checkpoint:
             self._problem |= {name: own.saved for name, own in series.evidence.items()}
         self._until = stepper.steps.end
         if (saved := self._saved) is not None:
-            stepper.make_room()
+            if saved["steps"]:
+                stepper.make_room()
             try:
                 is_old = saved["format"] == 1
                 state = self._read_format_1(saved) if is_old else self._read(saved, evidence)
-                self._kept = self._resume(saved, state)
+                if saved["steps"]:
+                    self._kept = self._resume(saved, state)
             except (KeyError, IndexError, TypeError) as error:
                 raise self.file.damaged(error) from error
         self.file.prepare()
@@ -116,6 +121,18 @@ class Checkpoint:
         """Whether the two were saved at once."""
         return self._company["token"] == other._company["token"]
 
+    def awaits(self, other: "Checkpoint") -> bool:
+        """Whether its loop had changed data of the other, which had yet to start."""
+        return self._way_to(other) in self._company.get("waiting", ())
+
+    def has_waited_beside(self, other: "Checkpoint") -> bool:
+        """Whether it was last saved without steps together with the other's file."""
+        return self._company.get("waited") == other._company["token"]
+
+    def restore_waiting(self) -> None:
+        """Bring back what a loop had changed before the first slab. Collective."""
+        self._refuse(self.loop.restore_waiting())
+
     def check_beside(self, other: "Checkpoint") -> None:
         """Refuse to go on in one loop from files of different turns of that loop."""
         if not self.is_of_turn(other) and (self.names(other) or other.names(self)):
@@ -124,12 +141,14 @@ class Checkpoint:
     def apart_from(self, other: "Checkpoint") -> CheckpointError:
         return CheckpointError(
             f"The marches of {self.file.path} and {other.file.path} share a loop, but these "
-            "files were not saved in the same turn of it. Put back a pair that was, resume "
-            "each by itself if they are independent, or delete both to start afresh."
+            "files were not saved in the same turn of it: the run was killed between their saves, "
+            "one was replaced, or one had ended first and now has a later T. Put back a pair of "
+            "one turn or the old T, resume each by itself if they are independent, or delete both "
+            "to start afresh."
         )
 
     def _announce(self) -> None:
-        if self._saved is not None and self._comm.rank == 0:
+        if self._saved is not None and self.steps and self._comm.rank == 0:
             # A warning, so that it shows without any set-up of logging.
             logger.warning(
                 "Resuming from %s at t = %g, after %d steps.",
@@ -145,22 +164,31 @@ class Checkpoint:
     ) -> Iterator[None]:
         """Write the present state, which replaces the checkpoint when the block has succeeded."""
         stepper = self._stepper
-        if self.has_steps_left:
+        if not self.steps:
+            self._waited = stamp["token"]
+        elif self.has_steps_left:
             stepper.assembly.check_unchanged()  # No run could go on from a forbidden change.
         with ExitStack() as stack:
             with stepper.stopwatch("output"):
                 for recorder in self._recorders:
                     recorder.secure()
                 kept = Vectors([slab.stages for slab in self._kept])
-                state = nest("run", stepper.state() | {"kept": kept})
+                run = stepper.state() if self.steps else {"grid": np.array(stepper.grid)}
+                state = nest("run", run | {"kept": kept})
                 state |= nest("problem", self._problem) | nest("loop", self.loop.state(self._until))
                 state["mesh/points"] = self._fingerprint.points
                 entries, kinds = packed(state, self._fingerprint.whole)
-                others = {self._way_to(own): n for own, n in company.items() if own is not self}
+                others = [own for own in company if own is not self and self.steps]
+                beside = {
+                    "paths": [self._way_to(own) for own in others if own.steps],
+                    "later": [company[own] for own in others if own.steps],
+                    "waiting": [self._way_to(own) for own in others if not own.steps],
+                    "waited": self._waited,
+                }
                 manifest = self._manifest | {
                     "time": stepper.grid[-1],
                     "steps": self.steps,
-                    "beside": stamp | {"paths": [*others], "later": [*others.values()]},
+                    "beside": stamp | beside,
                     "vectors": kinds,
                 }
                 stack.enter_context(self.file.drafted(manifest, entries))
@@ -190,7 +218,7 @@ class Checkpoint:
                     if bool(own.numbering) == has_space
                 ]
                 self._refuse([words for words in found if words])
-            self.loop.read(stored, "loop/", saved["sampled_until"])
+            self.loop.read(stored, "loop/", saved["sampled_until"] if saved["steps"] else None)
             return stored.state("run/", fingerprint.whole)
 
     def _continued(self, digests: dict[str, str]) -> dict[str, Evidence]:

@@ -4,6 +4,10 @@ A resumed script enters its loop at the top, where it asks one march for a slab.
 marches that the loop asks later: at its turn they are saved, and restored, all at once. Whether a
 loop will come back to a march is a guess, which only chooses when to save. On resuming, the files
 themselves say whether they belong together.
+
+A resumed script skips the turns that were saved. So a save must hold all that they have changed,
+also in other marches: one that has yet to start is saved along, and one in the middle of its own
+turn is waited for.
 """
 
 import itertools
@@ -12,14 +16,16 @@ import math
 import threading
 import time
 from bisect import bisect
+from collections import ChainMap
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from weakref import WeakValueDictionary
+from weakref import WeakKeyDictionary, WeakValueDictionary
 
 from mpi4py import MPI
 
 from evodg.checkpoints.checkpoint import Checkpoint, begin_together, save_together
+from evodg.runtime.arrays import State
 from evodg.runtime.parallel import anywhere, reduced
 from evodg.scheme.slab import Slab
 
@@ -46,6 +52,11 @@ class Turns:
         self._origin = math.inf  # the start of the first
         self._is_idle = self._is_due = self._is_saved = self._is_overtaken = False
         self._waits_since, self._longest_wait = math.inf, 0.0
+        self._found: WeakKeyDictionary[Turns, State] = WeakKeyDictionary()  # others, as it began
+        self._along: list[Turns] = []  # These are saved with it: they have yet to start, or ended.
+        self._savers: list[Turns] = []  # Its latest save was left to these.
+        self._is_owed = False  # It has run out, and its end has yet to be saved.
+        self._has_warned = False
         self._thread = threading.get_ident()
         _latest_of[checkpoint.file.location] = self
 
@@ -57,8 +68,8 @@ class Turns:
         self._begun = self._place = next(_events)
         self._overtake()
         own, leaders = self.checkpoint, self._leaders()
-        # What a finished march restores stands for its turns, so its leader must be at their end.
-        for leader in () if own.has_steps_left else leaders:
+        # What a march restores stands for its turns, so its leader must be at their end.
+        for leader in leaders:
             if leader._steps_to_save < (own.later_from(leader.checkpoint) or 0):
                 raise own.apart_from(leader.checkpoint)
         others = {o.checkpoint: o for o in self._others(lambda other: other._begun == math.inf)}
@@ -69,6 +80,7 @@ class Turns:
         for other in led:
             if other not in heirs:
                 own.check_beside(other)
+        restored = [self, *(others[other] for other in (*ended, *led))]
         for other in *ended, *led:
             turns = others.pop(other)
             if other not in heirs:  # They were saved at a later point, and begin again there.
@@ -78,6 +90,7 @@ class Turns:
             other.loop.note_lead(own.loop)
         is_shared = bool(led) or own.loop.is_restored
         begin_together([own, *led], ended)
+        self._look_around(restored)
         if is_shared and not heirs and self.comm.rank == 0:
             logger.warning(
                 "These marches share a loop. It goes on rightly only if each turn asks that of %s "
@@ -113,25 +126,33 @@ class Turns:
         led = self._in_place(lambda other: other._follows(self))
         for other in led:
             self.checkpoint.check_beside(other.checkpoint)
+        self._is_owed = not (self.checkpoint.has_steps_left or self._is_saved)
+        along = [other for own in (self, *led) for other in own._along]
+        group = [*dict.fromkeys([self, *led, *(other for other in along if other._is_owed)])]
         # A second file of the same steps could not be told to be of a later point of the loop.
-        if not any(own._is_due or (is_urgent and not own._is_saved) for own in (self, *led)):
+        if not any(own._is_due or (is_urgent and not own._is_saved) for own in group):
             return False
-        if self._awaited() and (self.checkpoint.has_steps_left or self._is_saved):
+        self._savers = self._awaited() or self._interrupted(group)
+        if self._savers:
+            for saver in self._savers:
+                saver._along += [own for own in group if own._is_owed]
             return False
-        leaders = self._leaders()
-        for other in led:
+        leaders, waiting = self._leaders(), self._waiting(group)
+        for other in group[1:]:
             other.checkpoint.loop.follow(self.checkpoint.loop)
         around = {own.checkpoint: own._steps_to_save for own in leaders}
-        save_together([own.checkpoint for own in (self, *led)], around)
-        for own in self, *led:
-            own._is_due, own._is_saved = False, True
+        save_together([own.checkpoint for own in (*group, *waiting)], around)
+        for own in group:
+            own._along = waiting.copy()
+            own._is_due, own._is_owed, own._is_saved = False, False, True
         for own in leaders:  # Their files no longer go with this one.
             own._is_due = True
         return True
 
     def has_leader_to_come(self) -> bool:
         """Whether another march will soon save this one."""
-        return anywhere(self.comm, not all(own.is_abandoned for own in self._awaited()))
+        savers = *self._awaited(), *(own for own in self._savers if own._is_idle)
+        return anywhere(self.comm, not all(own.is_abandoned for own in savers))
 
     @property
     def _steps_to_save(self) -> int:
@@ -141,6 +162,55 @@ class Turns:
     def _since(self, event: float) -> int:
         """The turns that it has had since."""
         return len(self._turns) - bisect(self._turns, event)
+
+    def _look_around(self, restored: list["Turns"]) -> None:
+        """Restore those that waited beside these, and note how all others are found."""
+        others = self._others(lambda other: other._is_idle or other._begun == math.inf)
+        files = [own.checkpoint for own in (*restored, *others) if own.checkpoint.steps]
+        for saver, other in itertools.product(restored, others):
+            own = other.checkpoint
+            if other._begun == math.inf and saver.checkpoint.awaits(own):
+                if own.has_waited_beside(saver.checkpoint):
+                    own.restore_waiting()
+                    saver._along.append(other)
+                elif not (own.steps or any(map(own.is_of_turn, files))):
+                    raise saver.checkpoint.apart_from(own)
+        found = {other: other.checkpoint.loop.changes() for other in others}
+        for saver in restored:
+            saver._found = WeakKeyDictionary(found)
+
+    def _changed_in(self, other: "Turns", group: list["Turns"]) -> State:
+        """What has changed in the other since this began, beyond what the group's files hold."""
+        if other not in self._found:
+            return {}
+        loops = [own.checkpoint.loop for own in group]
+        return other.checkpoint.loop.changed_by(loops, self._found[other])
+
+    def _waiting(self, group: list["Turns"]) -> list["Turns"]:
+        """Those that have yet to start, and whose data the loop has changed."""
+        found = []
+        for other in self._others(lambda other: other._begun == math.inf):
+            if not other.checkpoint.steps:
+                changes = [own._changed_in(other, group) for own in group]
+                if any(changes) or any(other in own._along for own in group):
+                    other.checkpoint.loop.note_waiting(dict(ChainMap(*changes)))
+                    found.append(other)
+        return found
+
+    def _interrupted(self, group: list["Turns"]) -> list["Turns"]:
+        """Those that are in the middle of a turn, in which this one's loop has changed them."""
+        earlier = self._in_place(lambda other: other._place < self._place)
+        in_turn = itertools.dropwhile(lambda other: other._is_saved or not other._turns, earlier)
+        found = [other for other in in_turn if self._changed_in(other, group)]
+        if found and not self._has_warned:
+            self._has_warned = anywhere(self.comm, found[0].is_abandoned)
+            if self._has_warned and self.comm.rank == 0:
+                logger.warning(
+                    "%s is not saved until the march of %s is asked again, since its loop changes "
+                    "the data of that one. If you are done with that march, close it.",
+                    *(self.checkpoint.file.path, found[0].checkpoint.file.path),
+                )
+        return found
 
     def _overtake(self) -> None:
         """A march that joins a loop comes before those that this turn has yet to ask."""

@@ -58,7 +58,6 @@ def script(rod, plan, folder=None, stop=None, is_signal=False):
     count, places = len(plan.steps), 0
     unknowns = [fem.Function(rod.space) for _ in range(count)]
     loads, nothing = [rod.constant(1 + i) for i in range(count)], fem.Function(rod.space)
-    late = {plan.loads[i] for i, before in enumerate(plan.after) if before is not None}
 
     def place():
         nonlocal places
@@ -89,8 +88,7 @@ def script(rod, plan, folder=None, stop=None, is_signal=False):
                     first = first or slab
                     if not slab:
                         ended.add(i)
-                    # The Constants of a march that has yet to start are not saved.
-                    for j in {*plan.loads} - late | ({plan.loads[i]} if slab else set()):
+                    for j in {*plan.loads}:
                         load = loads[j]
                         load.value = 0.8 * load.value + np.sin(unknowns[i].x.array[0])
                     place()
@@ -120,11 +118,10 @@ def verdict(rod, seed, folder):
     try:
         found = resumed(rod, plan, folder, stops, is_signal)
     except CheckpointError as error:
-        # A finer march that runs out inside a turn is saved alone, and SIGTERM waits for the rest.
-        may_part = max(plan.paces) > 1 and not is_signal and "the same turn" in str(error)
-        # One that joins later finds a Constant as the marches before it have left it.
-        may_differ = plan.after and len({*plan.loads}) < len(plan.loads) and "between" in str(error)
-        return ("refused", words) if may_part or may_differ else ("WRONG", f"{words}: {error}")
+        # One that joins later finds a Constant as two or more marches before it have left it.
+        is_shared = len({*plan.loads}) < len(plan.loads) or len(plan.steps) > 2
+        may_differ = plan.after and is_shared and "between" in str(error)
+        return ("refused", words) if may_differ else ("WRONG", f"{words}: {error}")
     return "agreed" if np.allclose(found, right, rtol=1e-12, atol=0) else "WRONG", words
 
 

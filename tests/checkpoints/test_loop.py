@@ -352,6 +352,13 @@ def test_marches_that_run_out_in_turn(steps, made, reads, paces, stops, is_signa
     np.testing.assert_allclose(found, random_loops.script(rod, plan)[0], rtol=1e-12)
 
 
+@pytest.mark.parametrize("stop", [4, 9, 13])
+def test_work_between_two_stages_finds_what_the_first_has_left(stop, tmp_path):
+    plan = random_loops.Plan((3, 6), (0, 1), (1, 0), (1, 0), (1, 1), after=(None, 0))
+    found = random_loops.resumed(rod, plan, tmp_path, [stop], is_signal=False)
+    np.testing.assert_allclose(found, random_loops.script(rod, plan)[0], rtol=1e-12)
+
+
 @pytest.mark.parametrize("seed", range(12))
 def test_random_loops(seed, tmp_path):
     word, words = random_loops.verdict(rod, seed, tmp_path)

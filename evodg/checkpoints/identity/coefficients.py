@@ -1,5 +1,7 @@
 """The Constants and Functions of a problem, as they were at the start and as they are."""
 
+from collections.abc import Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -7,7 +9,7 @@ from dolfinx import fem
 
 from evodg.checkpoints.identity.evidence import Evidence
 from evodg.checkpoints.numbering import Cells, Numbering
-from evodg.runtime.arrays import Floats, Vectors
+from evodg.runtime.arrays import Floats, State, Vectors
 from evodg.runtime.parallel import reduced
 
 
@@ -21,29 +23,27 @@ class Coefficient:
         self.at_start = self.now(copy=True)
 
     def now(self, copy: bool = False) -> Evidence:
-        values = self._array.copy() if copy else self._array
+        values = self.array.copy() if copy else self.array
         return Evidence(self._label, values, self.numbering, self._held)
 
-    @property
-    def has_changed(self) -> bool:
-        """On this rank, since the start."""
-        now, then = (np.asarray(own.saved) for own in (self.now(), self.at_start))
-        return not np.array_equal(now, then, equal_nan=True)
+    def differs_from(self, then: Floats | Vectors) -> bool:
+        """On this rank."""
+        return not np.array_equal(np.asarray(self.now().saved), np.asarray(then), equal_nan=True)
 
     def put(self, values: Floats | Vectors) -> None:
         """Collective."""
         values = np.asarray(values)
         if self.numbering:
-            owned = self._array[: self.numbering.size]
+            owned = self.array[: self.numbering.size]
             owned[slice(None) if self._held is None else self._held] = values
             self._given.x.scatter_forward()
         elif isinstance(self._given, fem.Constant):
             self._given.value = values  # Signals may follow it.
         else:
-            self._array[...] = values
+            self.array[...] = values
 
     @property
-    def _array(self) -> Floats:
+    def array(self) -> Floats:
         return self._given.x.array if self.numbering else self._given.value
 
 
@@ -75,7 +75,18 @@ class Coefficients:
             self.all[name] = Coefficient(label, given, self.numbering_of(given))
         return self._names[compiled]
 
-    def changed(self) -> list[str]:
-        """The names of those that are no longer as at the start."""
-        flags = reduced(self._cells.comm, [own.has_changed for own in self.all.values()])
-        return [name for name, flag in zip(self.all, flags, strict=True) if flag]
+    @property
+    def at_start(self) -> State:
+        return {name: own.at_start.saved for name, own in self.all.items()}
+
+    def changed(self, since: State | None = None, but: Sequence[Floats] = ()) -> list[str]:
+        """The names of those that are no longer as then, or as at the start.
+
+        Those that lie in the arrays `but` are left out.
+        """
+        then = self.at_start | (since or {})
+        flags = [
+            own.differs_from(then[name]) and not any(np.shares_memory(own.array, a) for a in but)
+            for name, own in self.all.items()
+        ]
+        return list(compress(self.all, reduced(self._cells.comm, flags)))

@@ -1,7 +1,8 @@
 """What the user's script changes in the problem after `march` has been called."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -13,6 +14,13 @@ from evodg.runtime.arrays import Floats, State, nest
 from evodg.scheme.stepping import Stepper
 
 _LOOK_AHEAD = np.append(0.0, FEW_TIMES[2::3])  # shares of the time that is left
+
+
+class Waited(NamedTuple):
+    """The coefficients that the loop of another march has changed before this one's first slab."""
+
+    before: State
+    after: State
 
 
 class Loop:
@@ -27,6 +35,8 @@ class Loop:
         self._first: State = {}  # What was set between the call of `march` and its first slab.
         # The same, up to the first slab of each march that began before it.
         self._at_lead: WeakKeyDictionary[Loop, State] = WeakKeyDictionary()
+        self._waited = self._saved_wait = Waited({}, {})
+        self._is_wait_restored = False
         self._now: State = {}
         self._samples: State = {}
         self._sampled_until: float | None = None
@@ -37,15 +47,20 @@ class Loop:
 
     def state(self, end: float) -> State:
         """With Python functions sampled up to the time `end`."""
-        given, samples = self._coefficients.all, self._sample(end)
+        given, samples = self._coefficients.all, self._sample(end) if self._has_stepped else {}
         now = {name: given[name].now().saved for name in self._coefficients.changed()}
         state = nest("first", self._first) | nest("now", now)
+        state |= nest("before", self._waited.before) | nest("after", self._waited.after)
         return state | nest("samples", {name: own.saved for name, own in samples.items()})
 
-    def read(self, saved: SavedState, prefix: str, sampled_until: float) -> None:
-        """Take what `state` gave, to be compared and restored."""
+    def read(self, saved: SavedState, prefix: str, sampled_until: float | None) -> None:
+        """Take what `state` gave, to be compared and restored. With no steps, none is sampled."""
         self._sampled_until, self._is_unmoved = sampled_until, saved.has_same_cells
-        for kind, found in ("first", self._first), ("now", self._now):
+        self._saved_wait = Waited({}, {})
+        if sampled_until is not None:  # A file of no steps counts only with those that await it.
+            self._waited = self._saved_wait
+        kinds = {"first": self._first, "now": self._now} | self._saved_wait._asdict()
+        for kind, found in kinds.items():
             for name, own in self._coefficients.all.items():
                 if (key := f"{prefix}{kind}/{name}") in saved.names:
                     found[name] = saved.read(key, own.numbering)
@@ -57,7 +72,7 @@ class Loop:
     def note_lead(self, other: "Loop") -> None:
         """Another march begins a loop, which may turn out to be this one's too."""
         if not self.is_restored:
-            self._at_lead[other] = self._changes()
+            self._at_lead[other] = self.changes()
 
     def follow(self, other: "Loop") -> None:
         """It has, and so a resumed run will begin with that march, also once it has run out."""
@@ -69,16 +84,13 @@ class Loop:
     def first_differences(self) -> list[str]:
         """What is set otherwise than before the saved run's first slab, in words."""
         if self._sampled_until is None:
-            self._first = self._changes()
+            self._first = self.changes()
             return []
-        changed, found = self._coefficients.changed(), []
-        for name in dict.fromkeys([*changed, *self._first]):
-            # A script may set it as it did before the first slab, or as its loop had left it.
-            rights = [self._first.get(name), self._now.get(name) if name in changed else None]
-            present = self._coefficients.all[name].now()
-            if all(right is None or self._difference(present, right) for right in rights):
-                found.append(f"{present.label} that is set between march and its loop")
-        return found
+        changed = self._coefficients.changed()
+        # A script may set it as it did before the first slab, or as its loop had left it.
+        latest = {name: values for name, values in self._now.items() if name in changed}
+        names = dict.fromkeys([*changed, *self._first])
+        return self._unlike(names, self._first, self._waited.before, latest)
 
     def restore(self) -> None:
         self.is_restored = True
@@ -86,6 +98,27 @@ class Loop:
             for name in dict.fromkeys([*self._coefficients.changed(), *self._now]):
                 own = self._coefficients.all[name]
                 own.put(self._now.get(name, own.at_start.saved))
+
+    def changed_by(self, loops: Sequence["Loop"], since: State) -> State:
+        """The former values of what has changed since, and the files of these loops cannot hold."""
+        held = [array for loop in loops for array in loop._restored_arrays()]
+        then = self._coefficients.at_start | since
+        return {name: then[name] for name in self._coefficients.changed(since, but=held)}
+
+    def note_waiting(self, before: State) -> None:
+        """Another march's loop has changed these, which had those values."""
+        before, given = before | self._waited.before, self._coefficients.all
+        self._waited = Waited(before, {name: given[name].now(copy=True).saved for name in before})
+
+    def restore_waiting(self) -> list[str]:
+        """Bring back what that loop had left. Returns what forbids it, in words."""
+        saved = self._saved_wait
+        if not self._is_wait_restored and (found := self._unlike(saved.before, *saved)):
+            return found
+        self._waited, self._is_wait_restored = saved, True
+        for name, values in saved.after.items():
+            self._coefficients.all[name].put(values)
+        return []
 
     def sampled_differences(self) -> list[str]:
         """The Python functions that give other values than in the saved run, in words."""
@@ -97,9 +130,34 @@ class Loop:
             if self._difference(own, self._samples[name])
         ]
 
-    def _changes(self) -> State:
+    def changes(self) -> State:
+        """A copy of those that are no longer as at the call of `march`."""
         given = self._coefficients.all
         return {name: given[name].now(copy=True).saved for name in self._coefficients.changed()}
+
+    @property
+    def _has_stepped(self) -> bool:
+        return bool(self._stepper.lengths)
+
+    def _restored_arrays(self) -> list[Floats]:
+        """On this rank."""
+        problem, latest = self._stepper.problem, self._stepper.latest
+        arrays = [own.array for own in self._coefficients.all.values()]
+        if problem.time is not None:
+            arrays.append(problem.time.value)
+        unknown = problem.unknown
+        if unknown is not None and np.array_equal(unknown.x.array[: len(latest)], latest):
+            arrays.append(unknown.x.array)
+        return arrays
+
+    def _unlike(self, names: Iterable[str], *rights: State) -> list[str]:
+        """Those that have none of these values, in words."""
+        present = {name: self._coefficients.all[name].now() for name in names}
+        return [
+            f"{own.label} that is set between march and its loop"
+            for name, own in present.items()
+            if all(name not in right or self._difference(own, right[name]) for right in rights)
+        ]
 
     def _difference(self, present: Evidence, then: Any) -> str | None:
         return present.difference(then, self._stepper.problem.comm, self._is_unmoved)
