@@ -59,6 +59,12 @@ class Checkpoint:
         return self._stepper.grid[-1] < self._stepper.steps.end
 
     @property
+    def is_extended(self) -> bool:
+        """Whether the saved run had finished, and this one has a later T."""
+        saved = self._saved
+        return saved is not None and saved["time"] >= saved["sampled_until"] and self.has_steps_left
+
+    @property
     def steps(self) -> int:
         return len(self._stepper.lengths)
 
@@ -96,6 +102,7 @@ class Checkpoint:
                     self._kept = self._resume(saved, state)
             except (KeyError, IndexError, TypeError) as error:
                 raise self.file.damaged(error) from error
+            stepper.problem.set_time(stepper.grid[0])
         self.file.prepare()
         return self._kept
 
@@ -129,14 +136,21 @@ class Checkpoint:
         """Whether it was last saved without steps together with the other's file."""
         return self._company.get("waited") == other._company["token"]
 
-    def restore_waiting(self) -> None:
-        """Bring back what a loop had changed before the first slab. Collective."""
-        self._refuse(self.loop.restore_waiting())
+    def restore_waiting(self, restored: Sequence["Checkpoint"]) -> None:
+        """Bring back what the loop of these had changed before the first slab. Collective."""
+        self._refuse(self.loop.restore_waiting([own.loop for own in restored]))
 
     def check_beside(self, other: "Checkpoint") -> None:
         """Refuse to go on in one loop from files of different turns of that loop."""
         if not self.is_of_turn(other) and (self.names(other) or other.names(self)):
             raise self.apart_from(other)
+
+    def check_extension(self, other: "Checkpoint") -> None:
+        """Refuse a later T for one that ran out in turns of this loop which will be skipped."""
+        if other.is_extended and (later := other.later_from(self)) is not None:
+            was_running = self.has_steps_left and not self.is_extended
+            if self.steps >= later or (was_running and self.is_of_turn(other)):
+                raise self.apart_from(other)
 
     def apart_from(self, other: "Checkpoint") -> CheckpointError:
         return CheckpointError(
@@ -282,8 +296,9 @@ def begin_together(checkpoints: Sequence[Checkpoint], ended: Sequence[Checkpoint
             own._refuse(own.loop.first_differences())
     for _, group in groupby(by_age, lambda own: own._company["token"]):
         files = list(group)
-        # Until now `unknown` was as in a fresh run, for the sake of other marches that read it.
+        # Until now `unknown` and `time` were as in a fresh run, since other marches may read them.
         for own in files:
+            own._stepper.problem.set_time(own._stepper.grid[-1])
             own._stepper.assembly.show(own._stepper.latest)
         for own in files:
             own.loop.restore()

@@ -73,6 +73,8 @@ class Turns:
             if leader._steps_to_save < (own.later_from(leader.checkpoint) or 0):
                 raise own.apart_from(leader.checkpoint)
         others = {o.checkpoint: o for o in self._others(lambda other: other._begun == math.inf)}
+        for other in others:
+            own.check_extension(other)
         named = [o for o in others if own.names(o) and (not leaders or own.is_of_turn(o))]
         ended = [other for other in others if any(map(other.has_ended_before, [own, *named]))]
         led = own.in_order(other for other in named if other not in ended)
@@ -171,7 +173,7 @@ class Turns:
             own = other.checkpoint
             if other._begun == math.inf and saver.checkpoint.awaits(own):
                 if own.has_waited_beside(saver.checkpoint):
-                    own.restore_waiting()
+                    own.restore_waiting([each.checkpoint for each in restored])
                     saver._along.append(other)
                 elif not (own.steps or any(map(own.is_of_turn, files))):
                     raise saver.checkpoint.apart_from(own)

@@ -136,6 +136,59 @@ def test_another_first_value_of_that_load_is_refused(stop, run):
         run(lambda *tools: staged(*tools, start=0.5))
 
 
+@pytest.mark.parametrize("edit", [1, 4])
+def test_another_value_between_two_stages_is_refused(edit, run):
+    def script(march, place, value=5):
+        load = rod.constant(1)
+        first, second = march("a", rod.constant(1), [0, 1, 2]), march("b", load, [0, 1, 2, 3])
+        for _ in first:
+            load.value += 1
+        load.value = value
+        for slab in second:
+            place(slab.index)
+        return slab.stages[-1, 0]
+
+    run(script, 1)
+    with pytest.raises(CheckpointError, match="between march and its loop"):
+        run(lambda *tools: script(*tools, edit))
+    assert run(script) == pytest.approx(15)
+
+
+@pytest.mark.parametrize("stops", [[2], [3], [5], [2, 3, 5]])
+def test_a_stage_reads_the_clock_and_the_clipped_unknown_of_the_first(stops, run):
+    def script(march, place):
+        U, t = fem.Function(rod.space), rod.constant(0)
+        first = march("a", rod.constant(1), [0, 1, 2, 3], unknown=U, time=t)
+        second = march("b", U * t, [3, 4, 5])
+        for slab in first:
+            U.x.array[:] = np.minimum(U.x.array, 1.5)
+            place(slab.end)
+        for slab in second:
+            place(slab.end)
+        return slab.stages[-1, 0]
+
+    for stop in stops:
+        run(script, stop)
+    assert run(script) == pytest.approx(2 * 1.5 * 3)
+
+
+@pytest.mark.parametrize("stop", [1, 2, None])
+def test_a_later_end_of_an_inner_march_that_is_past_is_refused(stop, run):
+    def script(march, place, steps=2):
+        load, U = rod.constant(1), fem.Function(rod.space)
+        inner = march("inner", rod.constant(1), np.arange(steps + 1.0))
+        for slab in march("outer", load, np.arange(5.0), unknown=U):
+            for _ in inner if slab.index == 0 else ():
+                load.value += 1
+            place(slab.index)
+        return U.x.array[0]
+
+    run(script, stop)
+    with pytest.raises(CheckpointError, match="now has a later T"):
+        run(lambda *tools: script(*tools, 4))
+    assert run(script) == pytest.approx(1 + 3 * 3)
+
+
 def test_the_file_of_a_march_that_waited_counts_only_with_the_others(run, tmp_path):
     run(staged, 3)
     waited = (tmp_path / "b").read_bytes()

@@ -90,7 +90,7 @@ class Loop:
         # A script may set it as it did before the first slab, or as its loop had left it.
         latest = {name: values for name, values in self._now.items() if name in changed}
         names = dict.fromkeys([*changed, *self._first])
-        return self._unlike(names, self._first, self._waited.before, latest)
+        return self._unlike(names, self._first, latest)
 
     def restore(self) -> None:
         self.is_restored = True
@@ -110,10 +110,11 @@ class Loop:
         before, given = before | self._waited.before, self._coefficients.all
         self._waited = Waited(before, {name: given[name].now(copy=True).saved for name in before})
 
-    def restore_waiting(self) -> list[str]:
+    def restore_waiting(self, restored: Sequence["Loop"]) -> list[str]:
         """Bring back what that loop had left. Returns what forbids it, in words."""
         saved = self._saved_wait
-        if not self._is_wait_restored and (found := self._unlike(saved.before, *saved)):
+        names = [name for name in self.changed_by(restored, saved.before) if name in saved.before]
+        if not self._is_wait_restored and (found := self._unlike(names, *saved)):
             return found
         self._waited, self._is_wait_restored = saved, True
         for name, values in saved.after.items():
